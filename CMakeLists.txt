@@ -1,0 +1,51 @@
+# Run through build_kernels.py, which passes the back ends and their features from
+# mmm/_native/backends.py.
+cmake_minimum_required(VERSION 3.21)
+project(mmm LANGUAGES CXX)
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_SKIP_RPATH ON)
+
+option(MMM_WERROR "Treat warnings as errors" OFF)
+set(MMM_SANITIZE "" CACHE STRING "What to pass to -fsanitize")
+if(NOT MMM_BACKENDS)
+  message(FATAL_ERROR "Build with: python build_kernels.py --preset NAME")
+endif()
+
+include_directories(kernels)
+# Only simd::fma may fuse, or back ends would round differently. Nothing needs libstdc++.
+add_compile_options(-Wall -Wextra -ffp-contract=off -fno-math-errno -fno-strict-aliasing
+                    -fno-exceptions -fno-rtti -fno-threadsafe-statics)
+add_link_options(LINKER:--as-needed LINKER:--version-script=${CMAKE_SOURCE_DIR}/kernels/exports.map)
+if(MMM_WERROR)
+  add_compile_options(-Werror)
+endif()
+if(MMM_SANITIZE)
+  add_compile_options(-fsanitize=${MMM_SANITIZE} -fno-sanitize-recover=all)
+  add_link_options(-fsanitize=${MMM_SANITIZE})
+endif()
+
+add_library(mmm_runtime MODULE kernels/runtime/cpu.cpp kernels/runtime/pool.cpp)
+install(TARGETS mmm_runtime DESTINATION .)
+if(NOT MMM_SANITIZE)
+  add_library(old_libpthread SHARED kernels/runtime/old_libpthread.cpp)
+  set_target_properties(old_libpthread PROPERTIES OUTPUT_NAME pthread SOVERSION 0 LINK_OPTIONS ""
+                                                  LIBRARY_OUTPUT_DIRECTORY link_only)
+  target_link_libraries(mmm_runtime PRIVATE old_libpthread)
+endif()
+
+set(dtypes f32 f64)
+set(reals float double)
+foreach(backend IN LISTS MMM_BACKENDS)
+  string(TOUPPER ${backend} macro)
+  list(TRANSFORM MMM_FEATURES_${backend} PREPEND -m OUTPUT_VARIABLE flags)
+  foreach(dtype real IN ZIP_LISTS dtypes reals)
+    set(target mmm_${backend}_${dtype})
+    add_library(${target} MODULE kernels/entry.cpp)
+    target_compile_definitions(${target} PRIVATE MMM_${macro} MMM_REAL=${real})
+    target_compile_options(${target} PRIVATE ${flags})
+    install(TARGETS ${target} DESTINATION .)
+  endforeach()
+endforeach()

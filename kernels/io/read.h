@@ -1,0 +1,156 @@
+// Every step reads an operand as rows that are contiguous, selected and masked, however it is
+// stored. Plain rows are handed over in place. A column-major operand is transposed a band at a
+// time through the cache. A step that wants columns reads the rows of transposed(x).
+#pragma once
+
+#include "io/mask.h"
+
+namespace mmm {
+
+inline Matrix transposed(Matrix x) {
+  const mmm_axis rows = x.rows;
+  x.rows = x.cols;
+  x.cols = rows;
+  if (x.mask >= MMM_TOP_OF_ROWS) x.mask = MMM_TOP_OF_ROWS + MMM_TOP_OF_COLUMNS - x.mask;
+  return x;
+}
+
+inline bool stored_by_rows(const Matrix& x) { return x.cols.stride == 1; }
+
+// The width at which to read x, for a step that is free to choose.
+inline int64_t line_width(const Matrix& x) { return stored_by_rows(x) ? kMaxLine : kMaxLine / 4; }
+
+// Where a row of a row-major matrix is stored, from its column `col` on.
+inline const Real* stored_row(const Matrix& x, int64_t row, int64_t col) {
+  return static_cast<const Real*>(x.data) + stored_index(x.rows, row) * x.rows.stride +
+         stored_index(x.cols, col);
+}
+
+// Part of a row of a row-major matrix, not yet masked: in place, or gathered into the buffer.
+inline const Real* unmasked_row(const Matrix& x, int64_t row, Range cols, Real* buffer) {
+  const Real* line = stored_row(x, row, cols.first);
+  if (!x.cols.select) return line;
+  const int64_t* select = x.cols.select + x.cols.first + cols.first;
+  line -= select[0];
+  for (int64_t i = 0; i < cols.size; ++i) buffer[i] = line[select[i]];
+  return buffer;
+}
+
+// Reads the same columns of one row after another, of a row-major matrix.
+class RowReader {
+ public:
+  RowReader(const Matrix& x, Range cols, Scratch& scratch)
+      : x_(x), cols_(cols), mask_(x, cols, scratch) {}
+
+  // The buffer, which may go unused, has room for whole vectors.
+  const Real* read(int64_t row, Real* buffer) {
+    const Real* line = unmasked_row(x_, row, cols_, buffer);
+    if (!x_.mask) return line;
+    mask_.apply(row, line, buffer);
+    return buffer;
+  }
+
+ private:
+  const Matrix& x_;
+  const Range cols_;
+  RowMask mask_;
+};
+
+// Reads up to kBand rows at a time, of a column-major matrix.
+class BandReader {
+ public:
+  BandReader(const Matrix& x, Range cols, Scratch& scratch)
+      : x_(x),
+        stored_(transposed(x)),
+        cols_(cols),
+        stride_((ceil_div(cols.size, kLanes) | 1) * kLanes),  // odd, to spread over cache sets
+        band_(scratch.take<Real>(kBand * stride_)),
+        staged_(scratch.take<Real>(kLanes * kBand)),
+        mask_(x, cols, scratch) {}
+
+  void read(Range rows) {
+    // A byte mask is applied in the direction in which its bytes lie, any other to the longer line.
+    const bool mask_first = has_byte_rows(stored_);
+    const int64_t last = cols_.end() - 1;
+    for (int64_t j = 0; j < cols_.size; j += kLanes) {
+      const Real* lines[kLanes];
+      for (int lane = 0; lane < kLanes; ++lane) {
+        const int64_t col = min(cols_.first + j + lane, last);
+        Real* staged = staged_ + lane * kBand;
+        lines[lane] = unmasked_row(stored_, col, rows, staged);
+        prefetch_after(col, rows);
+        if (!mask_first) continue;
+        const uint8_t* bytes =
+            keep_byte(stored_, stored_index(stored_.rows, col), stored_.cols.first + rows.first);
+        keep_bytes(lines[lane], bytes, rows.size, staged);
+        lines[lane] = staged;
+      }
+      transpose_lines(lines, rows.size, band_ + j);
+    }
+    if (x_.mask && !mask_first)
+      for (int64_t i = 0; i < rows.size; ++i) mask_.apply(rows.first + i, row(i), row(i));
+  }
+
+  Real* row(int64_t i) const { return band_ + i * stride_; }
+
+ private:
+  // The hardware does not follow this many short runs: ask for the one that is due in kAhead.
+  void prefetch_after(int64_t col, Range rows) const {
+    constexpr int kAhead = 16;
+    const bool wraps = col + kAhead >= cols_.end();
+    const int64_t next = wraps ? max(cols_.first, col + kAhead - cols_.size) : col + kAhead;
+    prefetch<2>(stored_row(stored_, min(next, cols_.end() - 1), rows.first),
+                kBand * sizeof(Real) + kCacheLine, wraps ? kBand * sizeof(Real) : 0);
+  }
+
+  void transpose_lines(const Real* const* lines, int64_t count, Real* target) const {
+    const int64_t stride = stride_;
+    const auto square = [&](int64_t i, auto load) __attribute__((always_inline)) {
+      Vec v[kLanes];
+#pragma GCC unroll 16
+      for (int lane = 0; lane < kLanes; ++lane) v[lane] = load(lines[lane] + i);
+      simd::transpose(v);
+#pragma GCC unroll 16
+      for (int lane = 0; lane < kLanes; ++lane) simd::store(target + (i + lane) * stride, v[lane]);
+    };
+    int64_t i = 0;
+    for (; i + kLanes <= count; i += kLanes) square(i, [](const Real* p) { return simd::load(p); });
+    if (i < count) square(i, [&](const Real* p) { return Vec(simd::load_first(p, count - i)); });
+  }
+
+  const Matrix& x_;
+  const Matrix stored_;
+  const Range cols_;
+  const int64_t stride_;
+  Real* const band_;
+  Real* const staged_;
+  RowMask mask_;
+};
+
+// Calls visit(row, line) for each row of the tile, in order. A line is not padded.
+template <class Visit>
+inline void for_each_row(const Matrix& x, Tile tile, Scratch scratch, Visit visit) {
+  if (stored_by_rows(x)) {
+    RowReader reader(x, tile.cols, scratch);
+    Real* buffer = scratch.take<Real>(round_up(tile.cols.size, kLanes));
+    for (int64_t row = tile.rows.first; row < tile.rows.end(); ++row) {
+      if (row + 2 < tile.rows.end())
+        prefetch<2>(stored_row(x, row + 2, tile.cols.first), 4 * kCacheLine);
+      visit(row, reader.read(row, buffer));
+    }
+    return;
+  }
+  BandReader reader(x, tile.cols, scratch);
+  for (int64_t first = tile.rows.first; first < tile.rows.end(); first += kBand) {
+    const Range rows{first, min(kBand, tile.rows.end() - first)};
+    reader.read(rows);
+    for (int64_t i = 0; i < rows.size; ++i) visit(first + i, reader.row(i));
+  }
+}
+
+// Copies a line and fills its last vector up with zeros.
+inline void copy_line(const Real* line, int64_t count, Real* target) {
+  simd::for_each_vector(line, count, [=](int64_t i, Vec v) { simd::store(target + i, v); });
+}
+
+}  // namespace mmm

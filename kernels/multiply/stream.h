@@ -1,0 +1,170 @@
+// Stream packs nothing. It reads, where they lie, just the rows of B that a few rows of A need,
+// tile_depth of them side by side, and so runs at the speed of memory. With more rows, packing B
+// pays. Its exact variants leave out the zeros of B too, and redo the rows that came out NaN.
+#pragma once
+
+#include "io/read.h"
+#include "io/write.h"
+
+namespace mmm::stream {
+
+struct Plain {
+  static Vec add(Vec scale, Vec b, Vec sum) { return simd::fma(scale, b, sum); }
+};
+
+struct Exact {
+  static Vec add(Vec scale, Vec b, Vec sum) {
+    return simd::fma(simd::where(b != Vec{}, scale), b, sum);
+  }
+};
+
+// Exact, and rounds as the other back ends do even where the instruction set has no FMA.
+struct Fused {
+  static float fma(float a, float b, float c) { return __builtin_fmaf(a, b, c); }
+  static double fma(double a, double b, double c) { return __builtin_fma(a, b, c); }
+
+  static Vec add(Vec scale, Vec b, Vec sum) {
+    if (simd::kFused) return Exact::add(scale, b, sum);
+    for (int lane = 0; lane < kLanes; ++lane)
+      if (b[lane] != 0) sum[lane] = fma(scale[lane], b[lane], sum[lane]);
+    return sum;
+  }
+};
+
+inline constexpr int kChunk = 1024;  // depths of A that are looked at together
+inline constexpr int kSlot = kBand + kLanes;
+
+// Up to kBand rows of B, and for each row of A the non-zeros that meet them.
+struct Group {
+  const Real* lines[kBand];
+  const Real* next_lines[kBand];  // to prefetch
+  int64_t next_count;
+  int64_t rows;
+  int64_t* counts;
+  Real* values;     // [rows][kSlot]
+  uint16_t* which;  // [rows][kSlot], into lines
+};
+
+template <class Term, int kVectors, class Load>
+[[gnu::always_inline]] inline void add_segment(const Group& group, int64_t col, Real* sums,
+                                               int64_t stride, Load load) {
+  for (int64_t d = 0; d < group.next_count; ++d)
+    prefetch<2>(group.next_lines[d] + col, kVectors * simd::kBytes);
+  sums += col;
+  for (int64_t i = 0; i < group.rows; ++i, sums += stride) {
+    const int64_t first = i * kSlot, end = first + group.counts[i];
+    if (first == end) continue;
+    Vec sum[kVectors];
+#pragma GCC unroll 8
+    for (int v = 0; v < kVectors; ++v) sum[v] = simd::load(sums + v * kLanes);
+    for (int64_t e = first; e < end; ++e) {
+      const Vec scale = simd::broadcast(group.values[e]);
+      const Real* b = group.lines[group.which[e]] + col;
+#pragma GCC unroll 8
+      for (int v = 0; v < kVectors; ++v) sum[v] = Term::add(scale, load(b + v * kLanes), sum[v]);
+    }
+#pragma GCC unroll 8
+    for (int v = 0; v < kVectors; ++v) simd::store(sums + v * kLanes, sum[v]);
+  }
+}
+
+// a[i * kChunk + d] is the entry of row i that meets group.lines[d].
+template <class Term>
+[[gnu::noinline]] void add_group(Group& group, const Real* a, int64_t depths, int64_t width,
+                                 Real* sums, int64_t stride) {
+  for (int64_t i = 0; i < group.rows; ++i)
+    group.counts[i] = simd::compress<1>(a + i * kChunk, depths, group.values + i * kSlot,
+                                        group.which + i * kSlot);
+  const auto whole = [](const Real* p) { return simd::load(p); };
+  int64_t col = 0;
+  for (; col + 8 * kLanes <= width; col += 8 * kLanes)
+    add_segment<Term, 8>(group, col, sums, stride, whole);
+  for (; col + 4 * kLanes <= width; col += 4 * kLanes)
+    add_segment<Term, 4>(group, col, sums, stride, whole);
+  for (; col < width; col += kLanes)
+    add_segment<Term, 1>(group, col, sums, stride,
+                         [=](const Real* p) { return simd::load_up_to(p, width - col); });
+}
+
+// Lists the depths at which some row is live, and moves their entries to the front of each row.
+inline int64_t drop_dead_depths(Real* a, int64_t rows, int64_t depths, uint16_t* live) {
+  simd::Compressor<1> compressor;
+  int64_t count = 0;
+  for (int64_t d = 0; d < depths; d += kLanes) {
+    Bits any{};
+    for (int64_t i = 0; i < rows; ++i) any |= simd::load(a + i * kChunk + d) != Vec{};
+    Real unused[kLanes];
+    count += compressor.append(simd::where(any, simd::broadcast(1)), unused, live + count);
+  }
+  if (count < depths)
+    for (Real* row = a; row < a + rows * kChunk; row += kChunk)
+      for (int64_t d = 0; d < count; ++d) row[d] = row[live[d]];
+  return count;
+}
+
+template <class Term>
+void add_stored_rows(const Job& job, Group& group, Real* a, Range depths, Range cols, Real* sums,
+                     int64_t stride, Scratch scratch) {
+  uint16_t* live = scratch.take<uint16_t>(kChunk + kLanes);
+  Real* buffers = scratch.take<Real>(job.tile_depth * stride);
+  RowReader reader(job.b, cols, scratch);
+  const int64_t count = drop_dead_depths(a, group.rows, depths.size, live);
+  for (int64_t first = 0; first < count; first += job.tile_depth) {
+    const int64_t size = min(job.tile_depth, count - first);
+    for (int64_t d = 0; d < size; ++d)
+      group.lines[d] = reader.read(depths.first + live[first + d], buffers + d * stride);
+    group.next_count = job.b.cols.select ? 0 : min(size, count - first - size);
+    for (int64_t d = 0; d < group.next_count; ++d)
+      group.next_lines[d] = stored_row(job.b, depths.first + live[first + size + d], cols.first);
+    add_group<Term>(group, a + first, size, cols.size, sums, stride);
+  }
+}
+
+template <class Term>
+void add_stored_columns(const Job& job, Group& group, const Real* a, Range depths, Range cols,
+                        Real* sums, int64_t stride, Scratch scratch) {
+  BandReader reader(job.b, cols, scratch);
+  for (int d = 0; d < kBand; ++d) group.lines[d] = reader.row(d);
+  group.next_count = 0;
+  for (int64_t first = 0; first < depths.size; first += kBand) {
+    const int64_t size = min(kBand, depths.size - first);
+    unsigned any = 0;
+    for (int64_t i = 0; i < group.rows && !any; ++i)
+      simd::for_each_vector(a + i * kChunk + first, size,
+                            [&](int64_t, Vec v) { any |= simd::live_lanes(v); });
+    if (!any) continue;
+    reader.read({depths.first + first, size});
+    add_group<Term>(group, a + first, size, cols.size, sums, stride);
+  }
+}
+
+template <class Term>
+void run(Job& job, int64_t task, Scratch scratch) {
+  assert(job.tile_depth <= kBand);
+  const Tile tile = result_tile(job, task);
+  const Range rows = tile.rows, cols = tile.cols;
+  const int64_t stride = round_up(cols.size, kLanes) + kCacheLine / sizeof(Real);
+  Writer writer(job, cols, scratch);
+  Real* sums = scratch.take<Real>(rows.size * stride);
+  Real* a = scratch.take<Real>(rows.size * kChunk);
+  Group group;
+  group.rows = rows.size;
+  group.counts = scratch.take<int64_t>(rows.size);
+  group.values = scratch.take<Real>(rows.size * kSlot);
+  group.which = scratch.take<uint16_t>(rows.size * kSlot);
+
+  for (int64_t i = 0; i < rows.size; ++i) writer.start(rows.first + i, sums + i * stride);
+  for (int64_t chunk = 0; chunk * kChunk < job.k; ++chunk) {
+    const Range depths = piece(chunk, kChunk, job.k);
+    for_each_row(job.a, {rows, depths}, scratch, [&](int64_t row, const Real* line) {
+      copy_line(line, depths.size, a + (row - rows.first) * kChunk);
+    });
+    if (stored_by_rows(job.b))
+      add_stored_rows<Term>(job, group, a, depths, cols, sums, stride, scratch);
+    else
+      add_stored_columns<Term>(job, group, a, depths, cols, sums, stride, scratch);
+  }
+  for (int64_t i = 0; i < rows.size; ++i) writer.write(rows.first + i, sums + i * stride);
+}
+
+}  // namespace mmm::stream

@@ -1,0 +1,36 @@
+// All of B, for rows, in panels that are as wide as its sums. A panel has k | 1 rows, to spread
+// panels over cache sets.
+//
+//   values[n / kPanel][k | 1][kPanel]   columns past n are zeros
+#pragma once
+
+#include "io/read.h"
+
+namespace mmm::panels {
+
+inline Real* panel_row(const Job& job, int64_t depth, int64_t col) {
+  return static_cast<Real*>(job.packed_b.values) + col * (job.k | 1) + depth * kPanel;
+}
+
+inline Grid grid(const Job& job) { return {job.k, kBand, job.n, line_width(job.b)}; }
+
+inline int64_t tasks(const Job& job) { return grid(job).size(); }
+
+inline void run(Job& job, int64_t task, Scratch scratch) {
+  const Tile tile = grid(job)[task];
+  const int64_t width = tile.cols.size, slots = job.k | 1;
+  Real* const first = panel_row(job, 0, tile.cols.first);
+  for_each_row(job.b, tile, scratch, [=](int64_t depth, const Real* line) {
+    for (int64_t col = 0; col < width; col += kPanel) {
+      Real* target = first + col * slots + depth * kPanel;
+      if (col + kPanel <= width) {
+        copy_line(line + col, kPanel, target);
+      } else {
+        memset(target, 0, kPanel * sizeof(Real));
+        copy_line(line + col, width - col, target);
+      }
+    }
+  });
+}
+
+}  // namespace mmm::panels

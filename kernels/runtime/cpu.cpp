@@ -1,0 +1,57 @@
+// Asks the CPU, and the OS, whether a feature can really be used. /proc/cpuinfo describes the host
+// even under an emulator, and says nothing of which registers the OS saves. Built for the baseline.
+#include <string.h>
+
+#include "abi.h"
+
+int64_t mmm_signature() { return mmm_make_signature(0, 0); }
+
+#ifdef __x86_64__
+#include <cpuid.h>
+
+namespace {
+
+enum Register { kEax, kEbx, kEcx, kEdx };
+
+// The XCR0 bits that say the OS saves these registers.
+constexpr unsigned kYmmState = 0x06, kZmmState = 0xE6;
+
+struct Feature {
+  const char* name;
+  unsigned leaf;
+  Register where;
+  int bit;
+  unsigned state;
+};
+
+constexpr Feature kFeatures[] = {
+    {"fma", 1, kEcx, 12, kYmmState},      {"avx2", 7, kEbx, 5, kYmmState},
+    {"avx512f", 7, kEbx, 16, kZmmState},  {"avx512dq", 7, kEbx, 17, kZmmState},
+    {"avx512bw", 7, kEbx, 30, kZmmState}, {"avx512vl", 7, kEbx, 31, kZmmState},
+};
+
+bool has_bit(unsigned leaf, Register where, int bit) {
+  unsigned r[4];
+  return __get_cpuid_count(leaf, 0, &r[kEax], &r[kEbx], &r[kEcx], &r[kEdx]) && r[where] >> bit & 1;
+}
+
+unsigned saved_state() {
+  constexpr int kOsXsave = 27, kAvx = 28;
+  if (!has_bit(1, kEcx, kOsXsave) || !has_bit(1, kEcx, kAvx)) return 0;
+  unsigned low, high;
+  asm volatile("xgetbv" : "=a"(low), "=d"(high) : "c"(0));
+  return low;
+}
+
+}  // namespace
+
+int64_t mmm_cpu_supports(const char* name) {
+  for (const Feature& feature : kFeatures)
+    if (strcmp(name, feature.name) == 0)
+      return (saved_state() & feature.state) == feature.state &&
+             has_bit(feature.leaf, feature.where, feature.bit);
+  return 0;
+}
+#else
+int64_t mmm_cpu_supports(const char*) { return 0; }
+#endif

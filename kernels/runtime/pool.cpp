@@ -1,0 +1,132 @@
+// One pool of helper threads for all kernel libraries. A caller posts an offer and starts on the
+// work at once; helpers that are free join it. The caller waits only for those that did, so a
+// product goes on when helpers are busy, asleep, or could not be created.
+#include <pthread.h>
+#include <sched.h>
+#include <signal.h>
+#include <time.h>
+
+#include <atomic>
+
+#include "abi.h"
+
+namespace {
+
+// Long enough to bridge the Python between two products, short enough to leave the cores to
+// numpy's and PyTorch's pools. Waking a sleeper takes about 50 microseconds.
+constexpr int64_t kSpinNanoseconds = 200'000;
+
+struct Offer {
+  void (*work)(void*);
+  void* argument;
+  unsigned seats;
+  std::atomic<unsigned> working{0};
+  Offer* next = nullptr;
+};
+
+struct Pool {
+  pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+  pthread_cond_t posted = PTHREAD_COND_INITIALIZER;
+  pthread_cond_t finished = PTHREAD_COND_INITIALIZER;
+  Offer* offers = nullptr;
+  unsigned helpers = 0;
+};
+
+Pool pool;
+std::atomic<unsigned> open_seats{0};  // changed under the mutex, watched without it
+
+int64_t now_nanoseconds() {
+  timespec now;
+  clock_gettime(CLOCK_MONOTONIC, &now);
+  return now.tv_sec * 1'000'000'000 + now.tv_nsec;
+}
+
+// Returns whether the condition came true in time. Yields, in case cores are short.
+template <class Condition>
+bool spin_until(Condition condition) {
+  const int64_t deadline = now_nanoseconds() + kSpinNanoseconds;
+  while (!condition()) {
+    if (now_nanoseconds() > deadline) return false;
+    sched_yield();
+  }
+  return true;
+}
+
+Offer* take_seat() {
+  for (;;) {
+    const bool seen = spin_until([] { return open_seats > 0; });
+    pthread_mutex_lock(&pool.mutex);
+    if (!seen && open_seats == 0) pthread_cond_wait(&pool.posted, &pool.mutex);
+    Offer* offer = pool.offers;
+    while (offer && offer->seats == 0) offer = offer->next;
+    if (offer) {
+      --offer->seats;
+      --open_seats;
+      ++offer->working;
+    }
+    pthread_mutex_unlock(&pool.mutex);
+    if (offer) return offer;
+  }
+}
+
+void* help(void*) {
+  for (;;) {
+    Offer* offer = take_seat();
+    offer->work(offer->argument);
+    // The offer may be gone as soon as the count reaches zero.
+    if (--offer->working > 0) continue;
+    pthread_mutex_lock(&pool.mutex);
+    pthread_cond_broadcast(&pool.finished);
+    pthread_mutex_unlock(&pool.mutex);
+  }
+}
+
+// Helpers block every signal, so that Ctrl-C reaches a Python thread.
+void add_helpers(unsigned wanted) {
+  pthread_attr_t detached;
+  pthread_attr_init(&detached);
+  pthread_attr_setdetachstate(&detached, PTHREAD_CREATE_DETACHED);
+  sigset_t all, before;
+  sigfillset(&all);
+  sigprocmask(SIG_SETMASK, &all, &before);
+  pthread_t thread;
+  while (pool.helpers < wanted && pthread_create(&thread, &detached, help, nullptr) == 0)
+    ++pool.helpers;
+  sigprocmask(SIG_SETMASK, &before, nullptr);
+  pthread_attr_destroy(&detached);
+}
+
+// A forked child has none of the helpers and none of the other callers: it starts afresh.
+__attribute__((constructor)) void survive_forks() {
+  pthread_atfork(nullptr, nullptr, [] {
+    pool = Pool{};
+    open_seats = 0;
+  });
+}
+
+}  // namespace
+
+void mmm_pool_run(void (*work)(void*), void* argument, unsigned threads, unsigned) {
+  Offer offer{work, argument, threads - 1};
+  pthread_mutex_lock(&pool.mutex);
+  if (pool.helpers < offer.seats) add_helpers(offer.seats);
+  offer.next = pool.offers;
+  pool.offers = &offer;
+  for (unsigned seat = 0; seat < offer.seats; ++seat) pthread_cond_signal(&pool.posted);
+  open_seats += offer.seats;
+  pthread_mutex_unlock(&pool.mutex);
+
+  work(argument);
+
+  pthread_mutex_lock(&pool.mutex);
+  Offer** link = &pool.offers;
+  while (*link != &offer) link = &(*link)->next;
+  *link = offer.next;
+  open_seats -= offer.seats;
+  pthread_mutex_unlock(&pool.mutex);
+
+  if (spin_until([&] { return offer.working == 0; })) return;
+  pthread_mutex_lock(&pool.mutex);
+  while (offer.working > 0) pthread_cond_wait(&pool.finished, &pool.mutex);
+  pthread_mutex_unlock(&pool.mutex);
+}

@@ -1,0 +1,73 @@
+// Finds where each row of A has its top_k largest magnitudes, 0 < top_k < k, and writes one
+// mmm_cutoff per row to a.keep. It fixes the cutoff's bits from the top down. Once few entries are
+// still in doubt it keeps only those, so most passes are short.
+#pragma once
+
+#include "io/read.h"
+
+namespace mmm::cutoffs {
+
+inline constexpr int kRows = 16;
+
+inline int64_t tasks(const Job& job) { return ceil_div(job.m, kRows); }
+
+inline int64_t count_from(const Real* magnitudes, int64_t count, Rank least) {
+  Bits found{};
+  for (int64_t i = 0; i < count; i += kLanes) found -= Bits(simd::load(magnitudes + i)) >= least;
+  int64_t total = 0;
+  for (int lane = 0; lane < kLanes; ++lane) total += found[lane];
+  return total;
+}
+
+// Keeps the magnitudes that begin as `prefix` does down to `bit`, and pads them with zeros.
+inline int64_t keep_doubtful(Real* magnitudes, int64_t count, Rank prefix, int bit) {
+  simd::Compressor<1> compressor;
+  uint16_t unused[kLanes];
+  int64_t kept = 0;
+  for (int64_t i = 0; i < count; i += kLanes) {
+    const Vec v = simd::load(magnitudes + i);
+    kept += compressor.append(simd::where(Bits(v) >> bit == prefix >> bit, v), magnitudes + kept,
+                              unused);
+  }
+  simd::store(magnitudes + kept, Vec{});
+  return kept;
+}
+
+inline mmm_cutoff find(const Real* row, int64_t stride, int64_t length, int64_t wanted,
+                       Real* magnitudes) {
+  if (stride != 1)
+    for (int64_t i = 0; i < length; ++i) magnitudes[i] = row[i * stride];
+  simd::for_each_vector(stride == 1 ? row : magnitudes, length,
+                        [=](int64_t i, Vec v) { simd::store(magnitudes + i, simd::magnitude(v)); });
+  Rank cutoff = 0;
+  int64_t count = length, set_aside = 0, above = 0, from_cutoff = length;
+  for (int bit = 8 * sizeof(Rank) - 2; bit >= 0; --bit) {
+    const Rank trial = cutoff | Rank{1} << bit;
+    const int64_t found = set_aside + count_from(magnitudes, count, trial);
+    if (found == wanted) return {trial, length};
+    if (found > wanted) {
+      cutoff = trial;
+      from_cutoff = found;
+    } else {
+      above = found;
+    }
+    if (4 * (from_cutoff - above) < count) {
+      count = keep_doubtful(magnitudes, count, cutoff, bit);
+      set_aside = above;
+    }
+  }
+  int64_t i = 0;
+  for (; i < length && above < wanted; ++i) above += rank_of(row[i * stride]) == cutoff;
+  return {cutoff, i - 1};
+}
+
+inline void run(Job& job, int64_t task, Scratch scratch) {
+  const Range rows = piece(task, kRows, job.m);
+  Real* magnitudes = scratch.take<Real>(job.k + 2 * kLanes);
+  for (int64_t row = rows.first; row < rows.end(); ++row)
+    static_cast<mmm_cutoff*>(job.a.keep)[row] =
+        find(static_cast<const Real*>(job.a.data) + row * job.a.rows.stride, job.a.cols.stride,
+             job.k, job.top_k, magnitudes);
+}
+
+}  // namespace mmm::cutoffs

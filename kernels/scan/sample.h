@@ -1,0 +1,113 @@
+// Estimates the operands' densities from a few short runs, so that deciding costs microseconds.
+// The runs are spread evenly with a fixed jitter: the same input always gets the same plan.
+#pragma once
+
+#include "io/read.h"
+
+namespace mmm::sample {
+
+// Draws one position from each of `count` equal parts of [0, total).
+class Spread {
+ public:
+  int64_t at(int64_t part, int64_t count, int64_t total) {
+    const int64_t first = part * total / count;
+    return first + anywhere((part + 1) * total / count - first);
+  }
+  int64_t anywhere(int64_t total) {
+    state_ = state_ * 6364136223846793005 + 1442695040888963407;
+    return static_cast<unsigned __int128>(state_) * total >> 64;
+  }
+
+ private:
+  uint64_t state_ = 1;
+};
+
+inline constexpr int kRun = max(4 * kLanes, 32);
+
+// One bit per live entry of up to kRun columns of a row.
+inline uint64_t probe(const Matrix& x, int64_t row, Range cols) {
+  Real run[kRun];
+  const Real* line = static_cast<const Real*>(x.data) + stored_index(x.rows, row) * x.rows.stride;
+  if (stored_by_rows(x) && !x.cols.select) {
+    line += x.cols.first + cols.first;
+  } else {
+    for (int64_t i = 0; i < cols.size; ++i)
+      run[i] = line[stored_index(x.cols, cols.first + i) * x.cols.stride];
+    line = run;
+  }
+  if (x.mask) {
+    char bytes[4 * kCacheLine];
+    Scratch scratch{bytes, bytes + sizeof bytes};
+    RowMask(x, cols, scratch).apply(row, line, run);
+    line = run;
+  }
+  uint64_t live = 0;
+  simd::for_each_vector(line, cols.size,
+                        [&](int64_t i, Vec v) { live |= uint64_t{simd::live_lanes(v)} << i; });
+  return live;
+}
+
+// A's density in each band of rows, from runs along the stored direction.
+inline void estimate_bands(const Matrix& a, int64_t m, int64_t k, int64_t band_rows, int64_t probes,
+                           mmm_estimate& estimate) {
+  Spread spread;
+  const Matrix at = transposed(a);
+  estimate.a = 0;
+  for (int64_t band = 0; band * band_rows < m; ++band) {
+    const Range rows = piece(band, band_rows, m);
+    const int64_t count = max(8, probes * rows.size / m);
+    int64_t live = 0, seen = 0;
+    for (int64_t p = 0; p < count; ++p) {
+      const bool by_rows = stored_by_rows(a);
+      const int64_t length = by_rows ? k : rows.size;
+      const Range run = piece(spread.anywhere(ceil_div(length, 32)), 32, length);
+      const int64_t line = spread.at(p, count, by_rows ? rows.size : k);
+      live += __builtin_popcountll(by_rows ? probe(a, rows.first + line, run)
+                                           : probe(at, line, {rows.first + run.first, run.size}));
+      seen += run.size;
+    }
+    estimate.bands[band] = double(live) / seen;
+    estimate.a += estimate.bands[band] * rows.size / m;
+  }
+}
+
+// A depth seen live only once suggests others that the sampled rows missed.
+inline double estimate_depths(const Matrix& a, int64_t m, int64_t k, int64_t probes) {
+  Spread spread;
+  const int64_t rows = min(m, 16), runs = max(2, probes / (stored_by_rows(a) ? 32 : 128));
+  int64_t live = 0, once = 0, seen = 0;
+  for (int64_t r = 0; r < runs; ++r) {
+    const Range run = piece(spread.at(r, runs, ceil_div(k, 32)), 32, k);
+    uint64_t any = 0, twice = 0;
+    for (int64_t i = 0; i < rows; ++i) {
+      const uint64_t bits = probe(a, spread.at(i, rows, m), run);
+      twice |= any & bits;
+      any |= bits;
+    }
+    live += __builtin_popcountll(any);
+    once += __builtin_popcountll(any & ~twice);
+    seen += run.size;
+  }
+  return double(min(seen, live + once * min(m - rows, 8 * rows) / rows)) / seen;
+}
+
+inline void estimate_b(const Matrix& b, int64_t k, int64_t n, int64_t probes,
+                       mmm_estimate& estimate) {
+  Spread spread;
+  const int64_t count = max(8, probes / (stored_by_rows(b) ? 2 : 16));
+  int64_t live = 0, seen = 0, live_runs[3] = {}, runs[3] = {};
+  for (int64_t p = 0; p < count; ++p) {
+    const Range run = piece(spread.anywhere(ceil_div(n, 4 * kLanes)), 4 * kLanes, n);
+    const uint64_t bits = probe(b, spread.at(p, count, k), run);
+    live += __builtin_popcountll(bits);
+    seen += run.size;
+    for (int level = 0, width = kLanes; level < 3; ++level, width *= 2)
+      for (int64_t i = 0; i < run.size; i += width, ++runs[level])
+        live_runs[level] += bits >> i << (64 - width) != 0;
+  }
+  estimate.b = double(live) / seen;
+  for (int level = 0; level < 3; ++level)
+    estimate.b_vectors[level] = double(live_runs[level]) / runs[level];
+}
+
+}  // namespace mmm::sample

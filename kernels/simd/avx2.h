@@ -1,0 +1,120 @@
+// AVX2 with FMA. simd.h says what each name means.
+#pragma once
+
+#include <immintrin.h>
+#include <stdint.h>
+#include <string.h>
+
+namespace mmm::simd {
+
+inline constexpr int kBytes = 32;
+inline constexpr int kRegisters = 16;
+inline constexpr bool kFused = true;
+
+inline __m256 fma(__m256 a, __m256 b, __m256 c) { return _mm256_fmadd_ps(a, b, c); }
+inline __m256d fma(__m256d a, __m256d b, __m256d c) { return _mm256_fmadd_pd(a, b, c); }
+
+inline unsigned live_lanes(__m256 v) {
+  return _mm256_movemask_ps(_mm256_cmp_ps(v, __m256{}, _CMP_NEQ_UQ));
+}
+inline unsigned live_lanes(__m256d v) {
+  return _mm256_movemask_pd(_mm256_cmp_pd(v, __m256d{}, _CMP_NEQ_UQ));
+}
+
+// Not a masked load: emulators, and by its manual AMD, may fault on the lanes that are masked off.
+template <class T>
+inline auto load_first(const T* p, int count) {
+  typedef T Lanes __attribute__((vector_size(kBytes)));
+  Lanes v{};
+  memcpy(&v, p, count * sizeof(T));
+  return v;
+}
+
+inline void store_past_cache(float* p, __m256 v) { _mm256_stream_ps(p, v); }
+inline void store_past_cache(double* p, __m256d v) { _mm256_stream_pd(p, v); }
+inline void finish_stores() { _mm_sfence(); }
+
+inline __m256 keep(__m256 v, const uint8_t* bytes) {
+  const __m256i kept = _mm256_cvtepu8_epi32(_mm_loadu_si64(bytes));
+  return _mm256_and_ps(v, _mm256_castsi256_ps(_mm256_cmpgt_epi32(kept, __m256i{})));
+}
+inline __m256d keep(__m256d v, const uint8_t* bytes) {
+  int32_t four;
+  memcpy(&four, bytes, sizeof four);
+  const __m256i kept = _mm256_cvtepu8_epi64(_mm_cvtsi32_si128(four));
+  return _mm256_and_pd(v, _mm256_castsi256_pd(_mm256_cmpgt_epi64(kept, __m256i{})));
+}
+
+// For each set of live lanes: the 32-bit words to gather, and the lanes' offsets.
+template <int kLanes, int kStep>
+struct CompressTable {
+  uint8_t words[1 << kLanes][8] = {};
+  uint16_t offsets[1 << kLanes][8] = {};
+
+  constexpr CompressTable() {
+    constexpr int kWords = 8 / kLanes;
+    for (int live = 0; live < 1 << kLanes; ++live)
+      for (int lane = 0, slot = 0; lane < kLanes; ++lane) {
+        if (!(live >> lane & 1)) continue;
+        for (int w = 0; w < kWords; ++w) words[live][slot * kWords + w] = lane * kWords + w;
+        offsets[live][slot++] = lane * kStep;
+      }
+  }
+};
+
+template <int kStep>
+class Compressor {
+ public:
+  int append(__m256 v, float* values, uint16_t* offsets) {
+    return append<8>(v, live_lanes(v), values, offsets);
+  }
+  int append(__m256d v, double* values, uint16_t* offsets) {
+    return append<4>(_mm256_castpd_ps(v), live_lanes(v), reinterpret_cast<float*>(values), offsets);
+  }
+
+ private:
+  template <int kLanes>
+  int append(__m256 v, unsigned live, float* values, uint16_t* offsets) {
+    static constexpr CompressTable<kLanes, kStep> kTable;
+    const __m256i words = _mm256_cvtepu8_epi32(_mm_loadu_si64(kTable.words[live]));
+    _mm256_storeu_ps(values, _mm256_permutevar8x32_ps(v, words));
+    const __m128i lanes = _mm_loadu_si128(reinterpret_cast<const __m128i*>(kTable.offsets[live]));
+    const __m128i kept = _mm_add_epi16(lanes, next_);
+    memcpy(offsets, &kept, kLanes * sizeof(uint16_t));
+    next_ = _mm_add_epi16(next_, _mm_set1_epi16(kLanes * kStep));
+    return __builtin_popcount(live);
+  }
+
+  __m128i next_{};
+};
+
+[[gnu::always_inline]] inline void transpose(__m256* v) {
+  __m256 fours[8];
+#pragma GCC unroll 2
+  for (int i = 0; i < 8; i += 4) {
+    const __m256 low01 = _mm256_unpacklo_ps(v[i], v[i + 1]);
+    const __m256 high01 = _mm256_unpackhi_ps(v[i], v[i + 1]);
+    const __m256 low23 = _mm256_unpacklo_ps(v[i + 2], v[i + 3]);
+    const __m256 high23 = _mm256_unpackhi_ps(v[i + 2], v[i + 3]);
+    fours[i] = _mm256_shuffle_ps(low01, low23, 0x44);
+    fours[i + 1] = _mm256_shuffle_ps(low01, low23, 0xEE);
+    fours[i + 2] = _mm256_shuffle_ps(high01, high23, 0x44);
+    fours[i + 3] = _mm256_shuffle_ps(high01, high23, 0xEE);
+  }
+#pragma GCC unroll 4
+  for (int i = 0; i < 4; ++i) {
+    v[i] = _mm256_insertf128_ps(fours[i], _mm256_castps256_ps128(fours[i + 4]), 1);
+    v[i + 4] = _mm256_permute2f128_ps(fours[i], fours[i + 4], 0x31);
+  }
+}
+
+[[gnu::always_inline]] inline void transpose(__m256d* v) {
+  const __m256d low01 = _mm256_unpacklo_pd(v[0], v[1]), high01 = _mm256_unpackhi_pd(v[0], v[1]);
+  const __m256d low23 = _mm256_unpacklo_pd(v[2], v[3]), high23 = _mm256_unpackhi_pd(v[2], v[3]);
+  v[0] = _mm256_permute2f128_pd(low01, low23, 0x20);
+  v[1] = _mm256_permute2f128_pd(high01, high23, 0x20);
+  v[2] = _mm256_permute2f128_pd(low01, low23, 0x31);
+  v[3] = _mm256_permute2f128_pd(high01, high23, 0x31);
+}
+
+}  // namespace mmm::simd

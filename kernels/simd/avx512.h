@@ -1,0 +1,115 @@
+// AVX-512 F, VL, BW and DQ. simd.h says what each name means.
+#pragma once
+
+// GCC 12 warns about the deliberately undefined registers inside its own intrinsics.
+#pragma GCC diagnostic push
+#ifndef __clang__
+#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
+#pragma GCC diagnostic ignored "-Wuninitialized"
+#endif
+#include <immintrin.h>
+#pragma GCC diagnostic pop
+#include <stdint.h>
+
+namespace mmm::simd {
+
+inline constexpr int kBytes = 64;
+inline constexpr int kRegisters = 32;
+inline constexpr bool kFused = true;
+
+inline __m512 fma(__m512 a, __m512 b, __m512 c) { return _mm512_fmadd_ps(a, b, c); }
+inline __m512d fma(__m512d a, __m512d b, __m512d c) { return _mm512_fmadd_pd(a, b, c); }
+
+inline unsigned live_lanes(__m512 v) { return _mm512_cmp_ps_mask(v, __m512{}, _CMP_NEQ_UQ); }
+inline unsigned live_lanes(__m512d v) { return _mm512_cmp_pd_mask(v, __m512d{}, _CMP_NEQ_UQ); }
+
+inline __m512 load_first(const float* p, int count) {
+  return _mm512_maskz_loadu_ps((1u << count) - 1, p);
+}
+inline __m512d load_first(const double* p, int count) {
+  return _mm512_maskz_loadu_pd((1u << count) - 1, p);
+}
+
+inline void store_past_cache(float* p, __m512 v) { _mm512_stream_ps(p, v); }
+inline void store_past_cache(double* p, __m512d v) { _mm512_stream_pd(p, v); }
+inline void finish_stores() { _mm_sfence(); }
+
+inline __m512 keep(__m512 v, const uint8_t* bytes) {
+  const __m128i kept = _mm_loadu_si128(reinterpret_cast<const __m128i*>(bytes));
+  return _mm512_maskz_mov_ps(_mm_test_epi8_mask(kept, kept), v);
+}
+inline __m512d keep(__m512d v, const uint8_t* bytes) {
+  const __m128i kept = _mm_loadu_si64(bytes);
+  return _mm512_maskz_mov_pd(_mm_test_epi8_mask(kept, kept), v);
+}
+
+template <int kStep>
+class Compressor {
+ public:
+  int append(__m512 v, float* values, uint16_t* offsets) {
+    const __mmask16 live = live_lanes(v);
+    _mm512_storeu_ps(values, _mm512_mask_compress_ps(v, live, v));
+    const __m512i kept = _mm512_mask_compress_epi32(next_, live, next_);
+    _mm256_storeu_si256(reinterpret_cast<__m256i*>(offsets), _mm512_cvtepi32_epi16(kept));
+    next_ = _mm512_add_epi32(next_, _mm512_set1_epi32(16 * kStep));
+    return __builtin_popcount(live);
+  }
+
+  int append(__m512d v, double* values, uint16_t* offsets) {
+    const __mmask8 live = live_lanes(v);
+    _mm512_storeu_pd(values, _mm512_mask_compress_pd(v, live, v));
+    const __m256i low = _mm512_castsi512_si256(next_);
+    const __m256i kept = _mm256_mask_compress_epi32(low, live, low);
+    _mm_storeu_si128(reinterpret_cast<__m128i*>(offsets), _mm256_cvtepi32_epi16(kept));
+    next_ = _mm512_add_epi32(next_, _mm512_set1_epi32(8 * kStep));
+    return __builtin_popcount(live);
+  }
+
+ private:
+  __m512i next_ =
+      _mm512_mullo_epi32(_mm512_set_epi32(15, 14, 13, 12, 11, 10, 9, 8, 7, 6, 5, 4, 3, 2, 1, 0),
+                         _mm512_set1_epi32(kStep));
+};
+
+// Transposes four registers as a 4 x 4 matrix of 128-bit quarters.
+[[gnu::always_inline]] inline void transpose_quarters(__m512& a, __m512& b, __m512& c, __m512& d) {
+  const __m512 ab_low = _mm512_shuffle_f32x4(a, b, 0x44),
+               ab_high = _mm512_shuffle_f32x4(a, b, 0xEE);
+  const __m512 cd_low = _mm512_shuffle_f32x4(c, d, 0x44),
+               cd_high = _mm512_shuffle_f32x4(c, d, 0xEE);
+  a = _mm512_shuffle_f32x4(ab_low, cd_low, 0x88);
+  b = _mm512_shuffle_f32x4(ab_low, cd_low, 0xDD);
+  c = _mm512_shuffle_f32x4(ab_high, cd_high, 0x88);
+  d = _mm512_shuffle_f32x4(ab_high, cd_high, 0xDD);
+}
+
+[[gnu::always_inline]] inline void transpose(__m512* v) {
+#pragma GCC unroll 4
+  for (int i = 0; i < 16; i += 4) {
+    const __m512 low01 = _mm512_unpacklo_ps(v[i], v[i + 1]);
+    const __m512 high01 = _mm512_unpackhi_ps(v[i], v[i + 1]);
+    const __m512 low23 = _mm512_unpacklo_ps(v[i + 2], v[i + 3]);
+    const __m512 high23 = _mm512_unpackhi_ps(v[i + 2], v[i + 3]);
+    v[i] = _mm512_shuffle_ps(low01, low23, 0x44);
+    v[i + 1] = _mm512_shuffle_ps(low01, low23, 0xEE);
+    v[i + 2] = _mm512_shuffle_ps(high01, high23, 0x44);
+    v[i + 3] = _mm512_shuffle_ps(high01, high23, 0xEE);
+  }
+#pragma GCC unroll 4
+  for (int i = 0; i < 4; ++i) transpose_quarters(v[i], v[i + 4], v[i + 8], v[i + 12]);
+}
+
+[[gnu::always_inline]] inline void transpose(__m512d* v) {
+  __m512 pairs[8];
+#pragma GCC unroll 4
+  for (int i = 0; i < 8; i += 2) {
+    pairs[i] = _mm512_castpd_ps(_mm512_unpacklo_pd(v[i], v[i + 1]));
+    pairs[i + 1] = _mm512_castpd_ps(_mm512_unpackhi_pd(v[i], v[i + 1]));
+  }
+  transpose_quarters(pairs[0], pairs[2], pairs[4], pairs[6]);
+  transpose_quarters(pairs[1], pairs[3], pairs[5], pairs[7]);
+#pragma GCC unroll 8
+  for (int i = 0; i < 8; ++i) v[i] = _mm512_castps_pd(pairs[i]);
+}
+
+}  // namespace mmm::simd

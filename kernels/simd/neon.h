@@ -1,0 +1,40 @@
+// The generic back end on aarch64: NEON.
+#pragma once
+
+#include <arm_neon.h>
+
+namespace mmm::simd {
+
+inline constexpr int kRegisters = 32;
+inline constexpr bool kFused = true;
+
+inline float32x4_t fma(float32x4_t a, float32x4_t b, float32x4_t c) { return vfmaq_f32(c, a, b); }
+inline float64x2_t fma(float64x2_t a, float64x2_t b, float64x2_t c) { return vfmaq_f64(c, a, b); }
+
+inline unsigned live_lanes(float32x4_t v) {
+  return vaddvq_u32(vbicq_u32(uint32x4_t{1, 2, 4, 8}, vceqzq_f32(v)));
+}
+inline unsigned live_lanes(float64x2_t v) {
+  return vaddvq_u64(vbicq_u64(uint64x2_t{1, 2}, vceqzq_f64(v)));
+}
+
+// ARM cores notice whole-line writes by themselves.
+inline void store_past_cache(float* p, float32x4_t v) { vst1q_f32(p, v); }
+inline void store_past_cache(double* p, float64x2_t v) { vst1q_f64(p, v); }
+inline void finish_stores() {}
+
+inline void transpose(float32x4_t* v) {
+  const float32x4_t low02 = vzip1q_f32(v[0], v[2]), high02 = vzip2q_f32(v[0], v[2]);
+  const float32x4_t low13 = vzip1q_f32(v[1], v[3]), high13 = vzip2q_f32(v[1], v[3]);
+  v[0] = vzip1q_f32(low02, low13);
+  v[1] = vzip2q_f32(low02, low13);
+  v[2] = vzip1q_f32(high02, high13);
+  v[3] = vzip2q_f32(high02, high13);
+}
+inline void transpose(float64x2_t* v) {
+  const float64x2_t low = vzip1q_f64(v[0], v[1]);
+  v[1] = vzip2q_f64(v[0], v[1]);
+  v[0] = low;
+}
+
+}  // namespace mmm::simd

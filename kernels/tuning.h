@@ -1,0 +1,36 @@
+// The sizes that are fixed at compile time. mmm/_formats.py mirrors those that shape a packed
+// array; the planner chooses the rest for each product.
+#pragma once
+
+#include "simd/simd.h"
+
+namespace mmm {
+
+inline constexpr int kCacheLine = 64;
+
+// Reading whole rows is three times as fast as reading them in pieces, and 2048 entries fit L1.
+inline constexpr int kMaxLine = 2048;
+
+// Lines transposed together. Fewer would use less than four cache lines of each stored row.
+inline constexpr int kBand = 64;
+
+// The paper's sub-matrix edge, and the depths in one packing task of B.
+inline constexpr int kBlock = 256;
+
+// Strips updates this many rows per turn: their offsets are one 64-bit load.
+inline constexpr int kUnroll = 4;
+
+// Rows whose lists are stored end to end, and packed by one task.
+inline constexpr int kListRows = 32;
+
+// The sums that rows holds. Eight hide the FMA latency; on AVX-512, four keep the panel in L2.
+inline constexpr int kPanelVectors = simd::kBytes == 64 ? 4 : 8;
+inline constexpr int kPanel = kPanelVectors * kLanes;
+
+// The sums that tiles holds: half the registers.
+inline constexpr int kGroupRows = simd::kRegisters / 2;
+
+// A call pauses after this long, so that Ctrl-C is seen.
+inline constexpr int64_t kSliceNanoseconds = 100'000'000;
+
+}  // namespace mmm
