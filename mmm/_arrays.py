@@ -1,0 +1,85 @@
+"""Turning what users pass into numpy arrays that the kernels can address."""
+
+import functools
+import sys
+from typing import Any
+
+import numpy as np
+
+from ._native.memory import Array
+
+
+def as_array(value: object, name: str) -> tuple[Array, Array | None]:
+    """The value as a plain array, and for a numpy.ma array the entries that are not hidden."""
+    if type(value) is np.ndarray:
+        return value, None
+    sparse, ma = sys.modules.get("scipy.sparse"), sys.modules.get("numpy.ma")
+    if sparse and sparse.issparse(value):
+        raise TypeError(
+            f"{name} is a SciPy sparse matrix, and mmm reads dense storage; "
+            f"pass {name}.toarray(), or multiply with SciPy's own @"
+        )
+    if ma and ma.is_masked(value):
+        return np.asarray(ma.getdata(value)), ~ma.getmaskarray(value)
+    try:
+        return np.asarray(value), None
+    except ValueError as error:
+        raise ValueError(f"{name} is not an array of numbers: {error}") from None
+
+
+@functools.lru_cache(maxsize=256)
+def _promote(dtype: np.dtype[Any]) -> np.dtype[Any] | None:
+    if dtype.kind not in "biuf" or dtype.itemsize > 8:
+        return None
+    return np.result_type(dtype, np.float32)
+
+
+def real_dtype(dtype: np.dtype[Any], name: str) -> np.dtype[Any]:
+    """float32 or float64, whichever holds this dtype."""
+    real = _promote(dtype)
+    if real is None:
+        raise TypeError(
+            f"{name} has dtype {dtype}, and mmm multiplies in float32 or float64; "
+            "convert it with .astype(), taking real and imaginary parts apart if it is complex"
+        )
+    return real
+
+
+def element_strides(matrix: Array) -> tuple[int, int]:
+    """In elements, and 1 along a dimension of length 1 where that makes the matrix addressable."""
+    size = matrix.itemsize
+    (rows, cols), (row_stride, col_stride) = matrix.shape, matrix.strides
+    if col_stride == size or (cols == 1 and (rows == 1 or row_stride != size)):
+        return row_stride // size, 1
+    return 1 if rows == 1 else row_stride // size, col_stride // size
+
+
+def addressable(matrix: Array, dtype: np.dtype[Any]) -> Array:
+    """The matrix itself if its rows or columns are contiguous runs of this dtype, else a copy."""
+    if matrix.dtype == dtype and matrix.flags.aligned and 1 in element_strides(matrix):
+        return matrix
+    return np.array(matrix, dtype, order="K")
+
+
+def is_direct_target(matrix: Array) -> bool:
+    """Whether kernels and BLAS can write a result straight into it."""
+    row_stride, col_stride = element_strides(matrix)
+    rows, cols = matrix.shape
+    return (
+        matrix.dtype.isnative
+        and matrix.flags.aligned
+        and (col_stride == 1 or cols == 1)
+        and (row_stride >= cols or rows == 1)
+    )
+
+
+def check_out(out: object, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    if not isinstance(out, np.ndarray):
+        raise TypeError(f"out must be a numpy array, not {type(out).__name__}")
+    if out.shape != shape:
+        raise ValueError(f"out has shape {out.shape}; pass one of the result's shape, {shape}")
+    if out.dtype.newbyteorder("=") != dtype:
+        raise TypeError(f"out has dtype {out.dtype}; pass one of the result's dtype, {dtype}")
+    if not out.flags.writeable:
+        raise ValueError("out is read-only; pass a writeable array")
+    return np.asarray(out)

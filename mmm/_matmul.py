@@ -1,0 +1,71 @@
+"""matmul, the main entry."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _stacks
+from ._arrays import check_out, is_direct_target
+from ._config import parse_name
+from ._context import resolve
+from ._masks import MaskLike
+from ._native import memory
+from ._native.memory import Array
+from ._plan.kernels import METHODS
+from ._prepared import Prepared
+from ._request import Request, make_request
+
+
+def _can_write_directly(out: Array, request: Request) -> bool:
+    if out.ndim == 2 == len(request.stack_shape):
+        fits = is_direct_target(out)
+    else:
+        fits = out.flags.c_contiguous and out.flags.aligned and out.dtype.isnative
+    masks = (request.a.mask, request.b.mask, request.out_mask)
+    inputs = (request.a.array, request.b.array, *(mask.keep for mask in masks if mask))
+    return fits and not any(np.may_share_memory(out, array) for array in inputs)
+
+
+def matmul(
+    a: ArrayLike,
+    b: ArrayLike | Prepared,
+    *,
+    a_mask: MaskLike = None,
+    b_mask: MaskLike = None,
+    out_mask: MaskLike = None,
+    out: Array | None = None,
+    method: str = "auto",
+    backend: str | None = None,
+    threads: int | str | None = None,
+    reproducible: bool | None = None,
+) -> Any:
+    """`a @ b`, skipping zeros and masked-out entries. Shapes follow `numpy.matmul`.
+
+    A zero contributes nothing, even where it meets an infinity or a NaN.
+
+    Args:
+        a, b: Arrays in any layout; `b` may come from `prepare`. They are not modified.
+        a_mask, b_mask: True keeps an entry. An array that broadcasts to the operand, a
+            `BlockMask`, `Positive`, `Threshold` or `TopK`, or a callable that returns an array.
+        out_mask: An array or a `BlockMask`. Entries of the result outside it are zero.
+        out: Where to put the result: its shape and dtype, any layout. It may overlap an input.
+        method: One of `METHODS`.
+        backend, threads, reproducible: Override the settings of `set_config` for this call.
+
+    Returns:
+        `out`, or a new array of dtype `numpy.result_type(a, b, float32)`; a scalar for two vectors.
+    """
+    method = parse_name(method, METHODS, "method")
+    request = make_request(a, b, a_mask, b_mask, out_mask)
+    context = resolve(request.dtype.itemsize, backend, threads, reproducible)
+    target = None if out is None else check_out(out, request.shape, request.dtype)
+    if target is not None and _can_write_directly(target, request):
+        _stacks.run(request, target.reshape(request.stack_shape), method, context)
+        return out
+    c = memory.empty(request.shape, request.dtype)
+    _stacks.run(request, c.reshape(request.stack_shape), method, context)
+    if target is None:
+        return c if c.ndim else c[()]
+    target[...] = c
+    return out

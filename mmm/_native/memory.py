@@ -1,0 +1,72 @@
+"""Aligned buffers, and the bounded store of workspaces that are kept between calls.
+
+Touching fresh memory costs more than a very sparse product, hence the store. It takes no lock,
+which a fork could leave held: each deque operation is atomic.
+"""
+
+import math
+from collections import deque
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+CACHE_LINE = 64
+HUGE_PAGE = 2 << 20
+KEPT_BYTES = 128 << 20
+
+
+def address(array: Array) -> int:
+    return array.ctypes.data
+
+
+def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    """Like numpy.empty; a large array starts on a cache line, so stores can bypass the cache."""
+    nbytes = math.prod(shape) * dtype.itemsize
+    if nbytes < 1 << 18:
+        return np.empty(shape, dtype)
+    if nbytes >= 1 << 62:
+        raise MemoryError(f"an array of shape {shape} is too large for memory")
+    raw = np.empty(nbytes + CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, raw, -address(raw) % CACHE_LINE)
+
+
+class Buffer:
+    """Uninitialised bytes that start on a cache line, or on a huge page if there are many."""
+
+    __slots__ = ("address", "bytes", "size")
+
+    def __init__(self, size: int) -> None:
+        alignment = HUGE_PAGE if size >= HUGE_PAGE else CACHE_LINE
+        raw = np.empty(size + alignment, np.uint8)
+        skip = -address(raw) % alignment
+        self.bytes = raw[skip : skip + size]
+        self.address = address(raw) + skip
+        self.size = size
+
+
+_kept: deque[Buffer] = deque()
+
+
+def borrow(size: int) -> Buffer:
+    try:
+        buffer = _kept.pop()
+        if buffer.size >= size:
+            return buffer
+        del buffer
+    except IndexError:
+        pass
+    return Buffer(size + -size % HUGE_PAGE)
+
+
+def give_back(buffer: Buffer) -> None:
+    if buffer.size > KEPT_BYTES:
+        return
+    _kept.append(buffer)
+    try:
+        while len(_kept) > 1 and sum(kept.size for kept in _kept.copy()) > KEPT_BYTES:
+            _kept.popleft()
+    except IndexError:  # another thread took them first
+        pass

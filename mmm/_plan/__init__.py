@@ -1,0 +1,1 @@
+"""Choosing the method, tiles and threads for one product of two matrices."""

@@ -1,0 +1,89 @@
+"""The tile of C that one task computes, for each kernel. Every tiling fits SCRATCH_BYTES."""
+
+from .._formats import BAND, BLOCK, LIST_ROWS, Tiling, ceil_div, round_up
+from .problem import Machine, Problem
+
+SCRATCH_BYTES = 2 << 20
+
+# With several tasks each, threads finish together even if one is slowed.
+TASKS_PER_THREAD = 4
+
+
+def _even(total: int, largest: int, unit: int) -> int:
+    """A multiple of `unit`, no more than `largest`, that cuts `total` into near-equal parts."""
+    return round_up(ceil_div(total, ceil_div(total, max(unit, largest - largest % unit))), unit)
+
+
+def _share(
+    p: Problem, tasks: int, largest: tuple[int, int], smallest: tuple[int, int]
+) -> tuple[int, int]:
+    """Tile rows and columns, narrowed and then lowered until there are that many tasks."""
+    rows = _even(p.m, largest[0], smallest[0])
+    across = ceil_div(tasks, ceil_div(p.m, rows))
+    cols = _even(p.n, min(largest[1], p.n // across), smallest[1])
+    down = ceil_div(tasks, ceil_div(p.n, cols))
+    return _even(p.m, min(rows, max(p.m // down, 1)), smallest[0]) if down > 1 else rows, cols
+
+
+def _tasks(machine: Machine) -> int:
+    return 1 if machine.threads == 1 else TASKS_PER_THREAD * machine.threads
+
+
+def _line_cols(machine: Machine) -> int:
+    return 64 // machine.library.itemsize
+
+
+def pattern(p: Problem, machine: Machine) -> Tiling:
+    rows = _even(p.m, min(BLOCK, p.m * ceil_div(p.n, BLOCK) // machine.threads), 8)
+    return Tiling(rows, BLOCK, max(BLOCK, 8 * p.base * machine.library.lanes), p.base)
+
+
+def strips(p: Problem, machine: Machine) -> Tiling:
+    # A strip fills L1. Taller ones make longer lists, over which the cost of starting one spreads.
+    vector_bytes, line = machine.library.vector_bytes, _line_cols(machine)
+    tallest = min(min(machine.l1_bytes, 48 << 10) // vector_bytes, 1024)
+    rows, cols = _share(p, _tasks(machine), (tallest, 4 * line), (16, line))
+    return Tiling(rows, BAND, cols)
+
+
+def rows_in_l1(p: Problem, machine: Machine) -> bool:
+    """Whether lists are long enough to pay for a part of the panel that fits L1."""
+    return p.a >= 0.1
+
+
+def rows(p: Problem, machine: Machine) -> Tiling:
+    library = machine.library
+    cache_bytes = machine.l1_bytes * 3 // 4 if rows_in_l1(p, machine) else machine.l2_bytes // 2
+    deepest = min(cache_bytes // (library.panel_cols * library.itemsize), 2048)
+    width = library.panel_cols
+    height, _ = _share(p, _tasks(machine), (512, width), (LIST_ROWS, width))
+    return Tiling(height, _even(p.slab, deepest, 16), width, by_columns=True)
+
+
+def tiles(p: Problem, machine: Machine) -> Tiling:
+    # The rows of A fill half of L2, and B streams past them unless it is too large for L3.
+    library, line = machine.library, _line_cols(machine)
+    tallest = min(machine.l2_bytes // 2 // (p.slab * library.itemsize), 256)
+    height, cols = _share(p, _tasks(machine), (tallest, 16 * line), (library.group_rows, line))
+    b_bytes = p.b * p.slab * p.n * library.itemsize
+    return Tiling(height, BLOCK, cols, by_columns=b_bytes > machine.l3_bytes / 2)
+
+
+def stream(p: Problem, machine: Machine) -> Tiling:
+    line = _line_cols(machine)
+    if not p.b_by_rows:
+        height, cols = _share(p, _tasks(machine), (32, 4 * line), (min(p.m, 32), 4 * line))
+        return Tiling(height, BAND, cols)
+    # Long runs of B matter more than spare tasks. A group of depths holds about eight non-zeros.
+    height, cols = _share(p, machine.threads, (32, 64 * line), (min(p.m, 8), 2 * line))
+    return Tiling(height, min(BAND // 2, round(8 * max(1, p.depths / max(p.a, 1e-3)))), cols)
+
+
+def dots(p: Problem, machine: Machine) -> Tiling:
+    # Wide tiles give a row enough entries to fill its vectors; their columns fill half of L2.
+    height, cols = _share(p, _tasks(machine), (256, 512), (min(p.m, BAND), BAND))
+    column_bytes = min(machine.l2_bytes // 2, 512 << 10) // cols
+    if height <= BAND and not p.b_by_rows and p.b_plain:
+        column_bytes = 8 << 10  # read in place, and hardly twice
+    deepest = min(column_bytes // machine.library.itemsize, 2048)
+    return Tiling(height, _even(p.k, deepest, 16), cols)

@@ -1,0 +1,1 @@
+"""Carrying out a planned product."""

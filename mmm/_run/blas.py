@@ -1,0 +1,48 @@
+"""The dense method: numpy's own product, in pieces short enough for Ctrl-C to be seen."""
+
+import math
+
+import numpy as np
+
+from .._formats import ceil_div, round_up
+from .._native.memory import Array
+
+PIECE_NANOSECONDS = 250e6
+PIECE_TERMS = 1 << 28
+
+
+def multiply(a: Array, b: Array, c: Array, nanoseconds: float) -> None:
+    """Overwrite C. `nanoseconds` is the expected time of the whole."""
+    with np.errstate(all="ignore"):
+        if nanoseconds <= PIECE_NANOSECONDS:
+            np.matmul(a, b, out=c)
+            return
+        m, n = c.shape
+        area = m * n * PIECE_NANOSECONDS / nanoseconds
+        across = ceil_div(n, math.ceil(max(math.sqrt(area), area / m)))
+        cols = round_up(ceil_div(n, across), 16)
+        rows = round_up(ceil_div(m, math.ceil(m * min(cols, n) / area)), 16)
+        for i in range(0, m, rows):
+            for j in range(0, n, cols):
+                np.matmul(a[i : i + rows], b[:, j : j + cols], out=c[i : i + rows, j : j + cols])
+
+
+def multiply_stacks(a: Array, b: Array, c: Array) -> None:
+    """Overwrite C, a stack of small products."""
+    pieces = ceil_div(c.size * a.shape[-1], PIECE_TERMS)
+    if pieces == 1 or c.ndim == 2:
+        multiply(a, b, c, 0)
+        return
+    a, b = (np.broadcast_to(x, c.shape[:-2] + x.shape[-2:]) for x in (a, b))
+    step = len(c) // pieces
+    for i in range(0, len(c), max(step, 1)):
+        part = slice(i, i + step) if step else i
+        multiply_stacks(a[part], b[part], c[part])
+
+
+def may_hold_nan(a: Array, b: Array, c: Array) -> bool:
+    """Whether the zero rule may have been broken in C = A @ B. Reads whichever is less."""
+    with np.errstate(all="ignore"):
+        if 2 * (a.size + b.size) < c.size:
+            return not all(math.isfinite(x.max() - x.min()) for x in (a, b))
+        return math.isnan(np.maximum.reduce(c, axis=None))

@@ -1,0 +1,69 @@
+"""Runs a request: as one product where it is one, else matrix by matrix or all at once in numpy."""
+
+import math
+
+import numpy as np
+
+from ._context import Context
+from ._native.memory import Array
+from ._operand import Operand
+from ._plan.route import is_plainly_dense, route
+from ._request import Request, Side
+from ._run import blas
+from ._run.product import multiply
+from ._run.scans import copy_into, materialize
+
+
+def sample_indices(batch: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """The first, middle and last matrix of a stack."""
+    count = math.prod(batch)
+    spots = sorted({0, count // 2, count - 1})
+    return [tuple(map(int, np.unravel_index(spot, batch))) for spot in spots]
+
+
+def goes_to_numpy_whole(request: Request, method: str, context: Context) -> bool:
+    """Whether a stack of products is small or dense enough that a Python loop would only cost."""
+    (m, n), k = request.stack_shape[-2:], request.a.array.shape[-1]
+    if is_plainly_dense(m, k, n, method, context):
+        return m * k * n < 1 << 27
+    if method != "auto" or context.reproducible or m * k * n >= 1 << 27:
+        return False
+    for index in sample_indices(request.stack_shape[:-2]):
+        way = route(*request.at(index).as_one_product(context), method, context)
+        if not way.parts or way.parts[0].choice.kernel:
+            return False
+    return True
+
+
+def _dense(side: Side, request: Request, context: Context) -> Array:
+    if side.mask is None:
+        return side.array.astype(request.dtype, copy=False)
+    return materialize(side.operand(request.dtype, context), context).reshape(side.array.shape)
+
+
+def _run_in_numpy(request: Request, c: Array, context: Context) -> list[tuple[int, ...]]:
+    """Returns the matrices that hold a NaN, and so must be done again under the zero rule."""
+    a, b = _dense(request.a, request, context), _dense(request.b, request, context)
+    blas.multiply_stacks(a, b, c)
+    if request.out_mask:
+        tall = c.reshape(-1, c.shape[-1])
+        copy_into(Operand(tall, request.out_mask.flattened(c.shape)), Operand(tall), context)
+    if not blas.may_hold_nan(a, b, c):
+        return []
+    return [tuple(index) for index in np.argwhere(np.isnan(c).any(axis=(-2, -1)))]
+
+
+def run(request: Request, c: Array, method: str, context: Context) -> None:
+    """Overwrite C: of the request's stack_shape, and C-ordered unless it is a matrix."""
+    a, b = request.a, request.b
+    k, n = a.array.shape[-1], c.shape[-1]
+    if not c.size * k:
+        c.fill(0)
+    elif request.is_one_product:
+        tall = c if c.ndim == 2 else c.reshape(-1, n)
+        x, y, out_mask = request.as_one_product(context)
+        multiply(x, y, tall, context, out_mask, method)
+    else:
+        whole = goes_to_numpy_whole(request, method, context)
+        for index in _run_in_numpy(request, c, context) if whole else np.ndindex(c.shape[:-2]):
+            run(request.at(index), c[index], method, context)
