@@ -11,6 +11,9 @@ inline constexpr int kCacheLine = 64;
 // Reading whole rows is three times as fast as reading them in pieces, and 2048 entries fit L1.
 inline constexpr int kMaxLine = 2048;
 
+// How far ahead a scan prefetches: about what memory delivers in one latency, twice over.
+inline constexpr int kPrefetchBytes = 4096;
+
 // Lines transposed together. Fewer would use less than four cache lines of each stored row.
 inline constexpr int kBand = 64;
 

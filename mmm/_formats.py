@@ -60,8 +60,8 @@ def _lists(cells: tuple[int, int], lists: int, capacity: int) -> Arrays:
 
 
 def _column_lists(library: Library, tiling: Tiling, m: int, k: int) -> Arrays:
-    cells = (ceil_div(m, tiling.rows), ceil_div(k, BAND))
-    return _lists(cells, BAND, min(BAND, k) * tiling.rows + 2 * CACHE_LINE)
+    cells = (ceil_div(m, tiling.rows), ceil_div(k, tiling.depth))
+    return _lists(cells, tiling.depth, min(tiling.depth, k) * tiling.rows + 2 * CACHE_LINE)
 
 
 def _row_lists(library: Library, tiling: Tiling, m: int, k: int) -> Arrays:

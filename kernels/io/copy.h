@@ -15,8 +15,8 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   const Tile tile = grid(job)[task];
   Writer writer(job, tile.cols, scratch);
   Real* padded = scratch.take<Real>(round_up(tile.cols.size, kLanes));
-  for_each_row(job.a, tile, scratch, [&](int64_t row, const Real* line) {
-    copy_line(line, tile.cols.size, padded);
+  for_each_row(job.a, tile, scratch, [&](int64_t row, Line line) {
+    line.copy_to(padded);
     writer.write(row, padded);
   });
 }

@@ -4,7 +4,7 @@
 
 #include <type_traits>
 
-#include "step.h"
+#include "io/line.h"
 
 namespace mmm {
 
@@ -54,7 +54,7 @@ class RowMask {
   // The target has room for whole vectors, and may be the line itself.
   void apply(int64_t row, const Real* line, Real* target) {
     const auto drop = [&](auto dropped) {
-      simd::for_each_vector(line, cols_.size, [&](int64_t i, Vec v) {
+      Line(line, cols_.size).for_each_vector( [&](int64_t i, Vec v) {
         simd::store(target + i, simd::where(~dropped(v), v));
       });
     };
@@ -110,7 +110,7 @@ class RowMask {
     if (x_.mask == MMM_TOP_OF_ROWS && !x_.cols.select) {
       const int64_t ties = cutoffs[row].last_tie + 1 - x_.cols.first - cols_.first;
       const Rank bits = cutoffs[row].bits;
-      simd::for_each_vector(line, cols_.size, [&](int64_t i, Vec v) {
+      Line(line, cols_.size).for_each_vector( [&](int64_t i, Vec v) {
         const Bits rank = Bits(simd::magnitude(v));
         Vec kept = simd::where((i < ties ? rank >= bits : rank > bits) | (v != v), v);
         if (i < ties && ties < i + kLanes)

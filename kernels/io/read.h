@@ -127,16 +127,16 @@ class BandReader {
   RowMask mask_;
 };
 
-// Calls visit(row, line) for each row of the tile, in order. A line is not padded.
+// Calls visit(row, line) for each row of the tile, in order. 
 template <class Visit>
 inline void for_each_row(const Matrix& x, Tile tile, Scratch scratch, Visit visit) {
   if (stored_by_rows(x)) {
     RowReader reader(x, tile.cols, scratch);
     Real* buffer = scratch.take<Real>(round_up(tile.cols.size, kLanes));
+    const int64_t ahead = ceil_div(kPrefetchBytes, tile.cols.size * sizeof(Real));
     for (int64_t row = tile.rows.first; row < tile.rows.end(); ++row) {
-      if (row + 2 < tile.rows.end())
-        prefetch<2>(stored_row(x, row + 2, tile.cols.first), 4 * kCacheLine);
-      visit(row, reader.read(row, buffer));
+      const Real* next = stored_row(x, min(row + ahead, tile.rows.end() - 1), tile.cols.first);
+      visit(row, Line(reader.read(row, buffer), tile.cols.size, next));
     }
     return;
   }
@@ -144,13 +144,8 @@ inline void for_each_row(const Matrix& x, Tile tile, Scratch scratch, Visit visi
   for (int64_t first = tile.rows.first; first < tile.rows.end(); first += kBand) {
     const Range rows{first, min(kBand, tile.rows.end() - first)};
     reader.read(rows);
-    for (int64_t i = 0; i < rows.size; ++i) visit(first + i, reader.row(i));
+    for (int64_t i = 0; i < rows.size; ++i) visit(first + i, Line(reader.row(i), tile.cols.size));
   }
-}
-
-// Copies a line and fills its last vector up with zeros.
-inline void copy_line(const Real* line, int64_t count, Real* target) {
-  simd::for_each_vector(line, count, [=](int64_t i, Vec v) { simd::store(target + i, v); });
 }
 
 }  // namespace mmm

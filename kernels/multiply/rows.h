@@ -10,12 +10,20 @@
 
 namespace mmm::rows {
 
+// Part of the panel that is due next, fetched a little with each row.
+struct Upcoming {
+  const Real* panel;
+  int64_t first_byte, bytes_per_row;
+};
+
 // Adds one cell of lists to the sums of its rows, or to zero if it is the first.
 template <bool kFirst>
-[[gnu::noinline]] void add_cell(row_lists::Cell cell, int64_t rows, const Real* panel, Real* sums) {
+[[gnu::noinline]] void add_cell(row_lists::Cell cell, int64_t rows, const Real* panel, Real* sums,
+                                Upcoming next) {
   int64_t e = 0;
   for (int64_t i = 0; i < rows; ++i, sums += kPanel) {
-    Vec sum[kPanelVectors];
+    prefetch<2>(next.panel, next.bytes_per_row, next.first_byte + i * next.bytes_per_row);
+ Vec sum[kPanelVectors];
 #pragma GCC unroll 8
     for (int v = 0; v < kPanelVectors; ++v) sum[v] = kFirst ? Vec{} : simd::load(sums + v * kLanes);
     for (const int64_t end = cell.starts[i + 1]; e < end; ++e) {
@@ -39,21 +47,26 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
     if (cols.size < kPanel) memset(sums, 0, rows.size * kPanel * sizeof(Real));
     for (int64_t i = 0; i < rows.size; ++i) writer.start(rows.first + i, sums + i * kPanel);
   }
+  const int64_t tile_bytes = job.tile_depth * kPanel * sizeof(Real);
+  const int64_t bytes_per_row = min(round_up(ceil_div(tile_bytes, rows.size), kCacheLine), 1024);
   for (int64_t depth = 0; depth < job.k; depth += job.tile_depth) {
     const Real* panel = panels::panel_row(job, depth, cols.first);
     const auto add = depth == 0 && !job.accumulate ? add_cell<true> : add_cell<false>;
-    for (int64_t i = 0; i < rows.size; i += kListRows) {
-      if (i + kListRows < rows.size) {
-        const row_lists::Cell next = row_lists::cell(job, rows.first + i + kListRows, depth);
+    const int64_t next_byte = min(job.tile_depth, job.k - depth) * kPanel * sizeof(Real);
+    for (int64_t first = 0; first < rows.size; first += kListRows) {
+      const int64_t end = min(first + kListRows, rows.size);
+      if (end < rows.size) {
+        const row_lists::Cell next = row_lists::cell(job, rows.first + end, depth);
         prefetch(next.starts, 3 * kCacheLine);
         prefetch(next.values, 4 * kCacheLine);
         prefetch(next.depths, 2 * kCacheLine);
       }
-      add(row_lists::cell(job, rows.first + i, depth), min(kListRows, rows.size - i), panel,
-          sums + i * kPanel);
+      add(row_lists::cell(job, rows.first + first, depth), end - first, panel, sums + first * kPanel,
+          {panel, next_byte + first * bytes_per_row, bytes_per_row});
+      if (depth + job.tile_depth >= job.k)
+        for (int64_t i = first; i < end; ++i) writer.write(rows.first + i, sums + i * kPanel);
     }
   }
-  for (int64_t i = 0; i < rows.size; ++i) writer.write(rows.first + i, sums + i * kPanel);
 }
 
 }  // namespace mmm::rows

@@ -22,10 +22,11 @@ inline constexpr int kAhead = 3;
 
 inline int64_t find_pairs(const Job& job, const column_lists::Cell* cells, int64_t strip,
                           Pair* pairs) {
-  int64_t found = 0;
+  const int shift = __builtin_ctzll(job.tile_depth);
+ int64_t found = 0;
   live_vectors::for_each(job, strip, [&](uint64_t depth, const Real* vector) {
-    const column_lists::Cell& cell = cells[depth / kBand];
-    const int32_t* start = cell.starts + depth % kBand;
+    const column_lists::Cell& cell = cells[depth >> shift];
+    const int32_t* start = cell.starts + (depth - (depth >> shift << shift));
     const int64_t count = start[1] - start[0];
     pairs[found] = {vector, cell.values + *start, cell.offsets + *start, count};
     found += count > 0;
@@ -63,8 +64,9 @@ inline int64_t find_pairs(const Job& job, const column_lists::Cell* cells, int64
 }
 
 inline void run(Job& job, int64_t task, Scratch scratch) {
-  const auto [rows, cols] = result_tile(job, task);
-  const int64_t strips = ceil_div(cols.size, kLanes), cell_count = ceil_div(job.k, kBand);
+  assert(__builtin_popcountll(job.tile_depth) == 1);
+ const auto [rows, cols] = result_tile(job, task);
+  const int64_t strips = ceil_div(cols.size, kLanes), cell_count = ceil_div(job.k, job.tile_depth);
   const int64_t step =
       round_up((job.tile_rows + kUnroll) * simd::kBytes, kCacheLine) / sizeof(Real);
   Writer writer(job, cols, scratch);

@@ -29,9 +29,9 @@ inline int64_t tasks(const Job& job) { return grid(job).size(); }
 
 inline void run(Job& job, int64_t task, Scratch scratch) {
   const Tile tile = grid(job)[task];
-  for_each_row(job.a, tile, scratch, [&](int64_t row, const Real* line) {
+  for_each_row(job.a, tile, scratch, [&](int64_t row, Line line) {
     const Row packed = row_of(job, tile.cols.first / kBlock, row);
-    *packed.count = simd::compress<1>(line, tile.cols.size, packed.values, packed.offsets);
+    *packed.count = line.compress<1>( packed.values, packed.offsets);
   });
 }
 

@@ -43,16 +43,16 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   uint16_t* const counts = scratch.take<uint16_t>(strips);
   uint16_t* const live = scratch.take<uint16_t>(strips);
   memset(counts, 0, strips * sizeof(uint16_t));
-  for_each_row(job.b, tile, scratch, [=](int64_t depth, const Real* line) {
+  for_each_row(job.b, tile, scratch, [=](int64_t depth, Line line) {
     int64_t found = 0;
-    simd::for_each_vector(line, width, [&](uint64_t i, Vec v) {
+    line.for_each_vector( [&](uint64_t i, Vec v) {
       live[found] = i / kLanes;
       found += simd::live_lanes(v) != 0;
     });
     for (int64_t i = 0; i < found; ++i) {
       const int64_t strip = live[i], slot = strip * slots + counts[strip]++;
       simd::store(vectors + slot * kLanes,
-                  simd::load_up_to(line + strip * kLanes, width - strip * kLanes));
+                  simd::load_up_to(line.data + strip * kLanes, width - strip * kLanes));
       depths[slot] = depth;
     }
   });

@@ -20,14 +20,14 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   const Tile tile = grid(job)[task];
   const int64_t width = tile.cols.size, slots = job.k | 1;
   Real* const first = panel_row(job, 0, tile.cols.first);
-  for_each_row(job.b, tile, scratch, [=](int64_t depth, const Real* line) {
+  for_each_row(job.b, tile, scratch, [=](int64_t depth, Line line) {
     for (int64_t col = 0; col < width; col += kPanel) {
       Real* target = first + col * slots + depth * kPanel;
       if (col + kPanel <= width) {
-        copy_line(line + col, kPanel, target);
+        line.part({col, kPanel}).copy_to(target);
       } else {
         memset(target, 0, kPanel * sizeof(Real));
-        copy_line(line + col, width - col, target);
+        line.part({col, width - col}).copy_to(target);
       }
     }
   });

@@ -47,11 +47,11 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   const Update* table = code_table(job.base);
   const int64_t width = job.tile_cols, base = job.base, calls = width / pattern_cols(job);
   const int64_t first_row = tile.cols.first / width * job.k;
-  for_each_row(job.b, tile, scratch, [&](int64_t depth, const Real* line) {
+  for_each_row(job.b, tile, scratch, [&](int64_t depth, Line line) {
     const int64_t row = first_row + depth;
     Real* values = static_cast<Real*>(job.packed_b.values) + row * width;
     if (tile.cols.size < width) memset(values, 0, width * sizeof(Real));
-    copy_line(line, tile.cols.size, values);
+    line.copy_to(values);
     for (int64_t call = row * calls; call < (row + 1) * calls; ++call) {
       unsigned pattern = 0;
       for (int bit = 0; bit < 8; ++bit)

@@ -42,12 +42,12 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
     cells[c] = cell(job, tile.rows.first, tile.cols.first + c * tile_depth);
     cells[c].starts[0] = 0;
   }
-  for_each_row(job.a, tile, scratch, [&](int64_t row, const Real* line) {
+  for_each_row(job.a, tile, scratch, [&](int64_t row, Line line) {
     for (int64_t c = 0; c < count; ++c) {
       const Range depths = piece(c, tile_depth, tile.cols.size);
       int32_t* start = cells[c].starts + (row - tile.rows.first);
       start[1] =
-          start[0] + simd::compress<kStep>(line + depths.first, depths.size,
+          start[0] + line.part(depths).compress<kStep>(
                                            cells[c].values + *start, cells[c].depths + *start);
     }
   });

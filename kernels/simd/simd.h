@@ -59,26 +59,5 @@ inline Real sum(Vec v) {
   return total;
 }
 
-// Calls visit(position, vector) along a line; the last vector is filled up with zeros.
-template <class Visit>
-[[gnu::always_inline]] inline void for_each_vector(const Real* line, int64_t count, Visit visit) {
-  int64_t i = 0;
-  for (; i + kLanes <= count; i += kLanes) visit(i, load(line + i));
-  if (i < count) visit(i, Vec(load_first(line + i, count - i)));
-}
-
-// Packs a line's non-zeros and their positions times kStep, and returns how many. Needs room for
-// the line rounded up to whole vectors.
-template <int kStep>
-[[gnu::always_inline]] inline int64_t compress(const Real* line, int64_t count, Real* values,
-                                               uint16_t* offsets) {
-  Compressor<kStep> compressor;
-  int64_t found = 0;
-  for_each_vector(line, count, [&](int64_t, Vec v) {
-    found += compressor.append(v, values + found, offsets + found);
-  });
-  return found;
-}
-
 }  // namespace simd
 }  // namespace mmm

@@ -43,7 +43,7 @@ def strips(p: Problem, machine: Machine) -> Tiling:
     vector_bytes, line = machine.library.vector_bytes, _line_cols(machine)
     tallest = min(min(machine.l1_bytes, 48 << 10) // vector_bytes, 1024)
     rows, cols = _share(p, _tasks(machine), (tallest, 4 * line), (16, line))
-    return Tiling(rows, BAND, cols)
+    return Tiling(rows, 256, cols)
 
 
 def rows_in_l1(p: Problem, machine: Machine) -> bool:
