@@ -20,7 +20,7 @@ inline constexpr int kBand = 64;
 // The paper's sub-matrix edge, and the depths in one packing task of B.
 inline constexpr int kBlock = 256;
 
-// Strips updates this many rows per turn: their offsets are one 64-bit load.
+// Strips updates this many rows per turn: more gains nothing, and pads short lists.
 inline constexpr int kUnroll = 4;
 
 // Rows whose lists are stored end to end, and packed by one task.

@@ -14,10 +14,11 @@ from ._native.abi import Step
 from ._native.loader import Library
 from ._native.memory import CACHE_LINE
 
-# These three mirror kernels/tuning.h.
+# These mirror kernels/tuning.h.
 BAND = 64
 BLOCK = 256
 LIST_ROWS = 32
+UNROLL = 4
 
 
 class Tiling(NamedTuple):
@@ -54,19 +55,16 @@ def round_up(a: int, b: int) -> int:
     return a + -a % b
 
 
-def _lists(cells: tuple[int, int], lists: int, capacity: int) -> Arrays:
-    entries = (*cells, capacity)
-    return (entries, "real"), (entries, "uint16"), ((*cells, lists + 1), "int32")
-
-
 def _column_lists(library: Library, tiling: Tiling, m: int, k: int) -> Arrays:
-    cells = (ceil_div(m, tiling.rows), ceil_div(k, tiling.depth))
-    return _lists(cells, tiling.depth, min(tiling.depth, k) * tiling.rows + 2 * CACHE_LINE)
+    lists = (ceil_div(m, tiling.rows), k)
+    lines = ceil_div((tiling.rows + UNROLL + 1) * (library.itemsize + 2), CACHE_LINE) | 1
+    return ((*lists, lines * CACHE_LINE), "uint8"), ((0,), "uint8"), (lists, "uint16")
 
 
 def _row_lists(library: Library, tiling: Tiling, m: int, k: int) -> Arrays:
     cells = (ceil_div(m, LIST_ROWS), ceil_div(k, tiling.depth))
-    return _lists(cells, LIST_ROWS, LIST_ROWS * tiling.depth + CACHE_LINE)
+    entries = (*cells, LIST_ROWS * tiling.depth + CACHE_LINE)
+    return (entries, "real"), (entries, "uint16"), ((*cells, LIST_ROWS + 1), "int32")
 
 
 def _blocked_rows(library: Library, tiling: Tiling, m: int, k: int) -> Arrays:

@@ -9,81 +9,83 @@
 
 namespace mmm::strips {
 
+using column_lists::Entry;
+
 // A live vector of B and the list it meets.
 struct Pair {
   const Real* vector;
-  const Real* values;
-  const uint16_t* offsets;
-  int64_t count;
+  const Entry* first;
+  const Entry* end;
 };
 
 // Lists are short and far apart, so each is fetched this many pairs early.
-inline constexpr int kAhead = 3;
+inline constexpr int kAhead = 4;
 
-inline int64_t find_pairs(const Job& job, const column_lists::Cell* cells, int64_t strip,
-                          Pair* pairs) {
-  const int shift = __builtin_ctzll(job.tile_depth);
- int64_t found = 0;
-  live_vectors::for_each(job, strip, [&](uint64_t depth, const Real* vector) {
-    const column_lists::Cell& cell = cells[depth >> shift];
-    const int32_t* start = cell.starts + (depth - (depth >> shift << shift));
-    const int64_t count = start[1] - start[0];
-    pairs[found] = {vector, cell.values + *start, cell.offsets + *start, count};
-    found += count > 0;
+inline int64_t find_pairs(const Job& job, column_lists::Lists lists, int64_t strip, Pair* pairs) {
+  Pair* pair = pairs;
+  live_vectors::for_each(job, strip, [&](int64_t depth, const Real* vector) {
+    const auto* first = reinterpret_cast<const Entry*>(lists.slots + depth * lists.slot_bytes);
+    const int64_t count = lists.counts[depth];
+    *pair = {vector, first, first + count};
+    pair += count > 0;
   });
-  memset(pairs + found, 0, kAhead * sizeof(Pair));
-  return found;
+  memset(pair, 0, kAhead * sizeof(Pair));
+  return pair - pairs;
 }
 
-[[gnu::noinline]] inline void add_pairs(const Pair* pair, const Pair* end, char* strip) {
-  static_assert(kUnroll * sizeof(uint16_t) == sizeof(uint64_t));
+[[gnu::noinline]] inline void add_pairs(const Pair* pair, const Pair* end, int64_t list_bytes,
+                                        char* strip) {
   for (; pair < end; ++pair) {
     prefetch(pair[kAhead].vector, 1);
-    prefetch(pair[kAhead].values, 3 * kCacheLine);
-    prefetch(pair[kAhead].offsets, 2 * kCacheLine);
+    prefetch(pair[kAhead].first, list_bytes);
     const Vec vector = simd::load(pair->vector);
-    const Real* values = pair->values;
-    const uint16_t* offsets = pair->offsets;
-    const uint16_t* const last = offsets + pair->count;
+    const Entry* entry = pair->first;
+    const Entry* const last = pair->end;
     do {
-      uint64_t four;
-      memcpy(&four, offsets, sizeof four);
-      Real* rows[kUnroll];
+      uint64_t offsets[kUnroll];
       Vec sums[kUnroll];
 #pragma GCC unroll 4
       for (int u = 0; u < kUnroll; ++u) {
-        rows[u] = reinterpret_cast<Real*>(strip + uint16_t(four >> 16 * u));
-        sums[u] = simd::fma(simd::broadcast(values[u]), vector, simd::load(rows[u]));
+        offsets[u] = entry[u].offset;
+        const Vec sum = simd::load(reinterpret_cast<Real*>(strip + offsets[u]));
+        sums[u] = simd::fma(simd::broadcast(entry[u].value), vector, sum);
+        asm("" : "+r"(offsets[u]));  // or the compiler spends an addition on sharing the address
       }
 #pragma GCC unroll 4
-      for (int u = 0; u < kUnroll; ++u) simd::store(rows[u], sums[u]);
-      values += kUnroll;
-      offsets += kUnroll;
-    } while (offsets < last);
+      for (int u = 0; u < kUnroll; ++u)
+        simd::store(reinterpret_cast<Real*>(strip + offsets[u]), sums[u]);
+      entry += kUnroll;
+    } while (entry < last);
   }
 }
 
+// How much of each list to prefetch: one length for all keeps that loop predictable.
+inline int64_t usual_list_bytes(const uint16_t* counts, int64_t k) {
+  const int64_t sampled = min(k, kBlock);
+  int32_t total = 0;
+  for (int64_t depth = 0; depth < sampled; ++depth) total += counts[depth];
+  return min(total * sizeof(Entry) / sampled + kCacheLine / 4, 8 * kCacheLine);
+}
+
 inline void run(Job& job, int64_t task, Scratch scratch) {
-  assert(__builtin_popcountll(job.tile_depth) == 1);
- const auto [rows, cols] = result_tile(job, task);
-  const int64_t strips = ceil_div(cols.size, kLanes), cell_count = ceil_div(job.k, job.tile_depth);
-  const int64_t step =
-      round_up((job.tile_rows + kUnroll) * simd::kBytes, kCacheLine) / sizeof(Real);
+  const auto [rows, cols] = result_tile(job, task);
+  const int64_t strips = ceil_div(cols.size, kLanes);
+  const int64_t lines = ceil_div((job.tile_rows + kUnroll) * simd::kBytes, kCacheLine) | 1;
+  const int64_t step = lines * kCacheLine / sizeof(Real);
+  const column_lists::Lists lists = column_lists::lists_at(job, rows.first, 0);
+  const int64_t list_bytes = usual_list_bytes(lists.counts, job.k);
   Writer writer(job, cols, scratch);
   Real* sums = scratch.take<Real>(strips * step);
   Pair* pairs = scratch.take<Pair>(job.k + kAhead);
-  auto* cells = scratch.take<column_lists::Cell>(cell_count);
-  for (int64_t c = 0; c < cell_count; ++c)
-    cells[c] = column_lists::cell(job, rows.first / job.tile_rows * cell_count + c);
 
   if (job.accumulate)
     for (int64_t i = 0; i < rows.size; ++i) writer.start(rows.first + i, sums + i * kLanes, step);
   for (int64_t s = 0; s < strips; ++s) {
-    const int64_t count = find_pairs(job, cells, cols.first / kLanes + s, pairs);
+    const int64_t count = find_pairs(job, lists, cols.first / kLanes + s, pairs);
     Real* strip = sums + s * step;
     const int64_t started = job.accumulate ? rows.size * kLanes : 0;
     memset(strip + started, 0, (step - started) * sizeof(Real));
-    add_pairs(pairs, pairs + count, reinterpret_cast<char*>(strip));
+    add_pairs(pairs, pairs + count, list_bytes, reinterpret_cast<char*>(strip));
   }
   for (int64_t i = 0; i < rows.size; ++i) writer.write(rows.first + i, sums + i * kLanes, step);
 }

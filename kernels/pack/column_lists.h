@@ -1,92 +1,88 @@
-// A's non-zeros by column, for strips. A cell is tile_rows rows by tile_depth depths.
+// A's non-zeros by column, for strips. Each depth of each tile of rows has a slot of its own, so
+// one pass along A's rows fills them. A slot is an odd number of cache lines, to spread over sets.
 //
-//   counts[cell][tile_depth + 1]   int32: where each depth's list starts, and the last one ends
-//   values[cell][capacity]         the lists, end to end
-//   index[cell][capacity]          uint16: the row times the vector size, an offset into a strip
+//   counts[m / tile_rows][k]        uint16: entries, with the padding
+//   values[m / tile_rows][k][slot]  entries
 //
-// Each list is padded to a multiple of kUnroll with zeros that point at spare rows of the strip.
+// A list is padded to a multiple of kUnroll with zeros that point at spare rows of the strip.
 #pragma once
 
 #include "io/read.h"
 
 namespace mmm::column_lists {
 
-struct Cell {
-  int32_t* starts;
-  Real* values;
-  uint16_t* offsets;
+struct [[gnu::packed]] Entry {
+  Real value;
+  uint16_t offset;  // the row times the vector size: bytes into a strip
 };
 
+// The lists of one tile of rows, from some depth on.
+struct Lists {
+  char* slots;
+  uint16_t* counts;
+  int64_t slot_bytes;
+};
+
+inline Lists lists_at(const Job& job, int64_t row, int64_t depth) {
+  const int64_t index = row / job.tile_rows * job.k + depth;
+  const int64_t lines = ceil_div((job.tile_rows + kUnroll + 1) * sizeof(Entry), kCacheLine) | 1;
+  return {static_cast<char*>(job.packed_a.values) + index * lines * kCacheLine,
+          static_cast<uint16_t*>(job.packed_a.counts) + index, lines * kCacheLine};
+}
+
+// For float this is one store, which runs two bytes into the next entry.
+inline void put(char* at, Real value, int64_t row) {
+  if constexpr (sizeof(Entry) < sizeof(uint64_t)) {
+    uint32_t bits;
+    memcpy(&bits, &value, sizeof bits);
+    const uint64_t entry = bits | row * simd::kBytes << 32;
+    memcpy(at, &entry, sizeof entry);
+  } else {
+    *reinterpret_cast<Entry*>(at) = {value, uint16_t(row * simd::kBytes)};
+  }
+}
+
 inline Grid grid(const Job& job) { return {job.m, job.tile_rows, job.k, job.tile_depth}; }
-
-inline Cell cell(const Job& job, int64_t index) {
-  const int64_t capacity = min(job.tile_depth, job.k) * job.tile_rows + 2 * kCacheLine;
-  return {static_cast<int32_t*>(job.packed_a.counts) + index * (job.tile_depth + 1),
-          static_cast<Real*>(job.packed_a.values) + index * capacity,
-          static_cast<uint16_t*>(job.packed_a.index) + index * capacity};
-}
-
-// Writes kUnroll entries of padding at `at`, and returns where the next list starts.
-inline int64_t pad(const Job& job, const Cell& lists, int64_t at) {
-  static_assert(kUnroll == 4);
-  const uint64_t spare = (job.tile_rows * 0x0001'0001'0001'0001 + 0x0003'0002'0001'0000) * uint64_t{simd::kBytes};
-  memset(lists.values + at, 0, kUnroll * sizeof(Real));
-  memcpy(lists.offsets + at, &spare, sizeof spare);
-  return round_up(at, kUnroll);
-}
-
-inline void compress_columns(const Job& job, Tile tile, Cell lists, Scratch scratch) {
-  int64_t count = 0;
-  for_each_row(transposed(job.a), {tile.cols, tile.rows}, scratch, [&](int64_t depth, Line column) {
-    lists.starts[depth - tile.cols.first] = count;
-    count += column.compress<simd::kBytes>(lists.values + count, lists.offsets + count);
-    count = pad(job, lists, count);
-  });
-  lists.starts[tile.cols.size] = count;
-}
-
-// A counting sort of the non-zeros. It reads long runs of A and moves no zero, and so beats
-// transposing wherever strips is the right kernel.
-inline void sort_rows(const Job& job, Tile tile, Cell lists, Scratch scratch) {
-  const int64_t height = tile.rows.size, width = tile.cols.size;
-  Real* __restrict values = scratch.take<Real>(height * width + kLanes);
-  uint16_t* __restrict depths = scratch.take<uint16_t>(height * width + kLanes);
-  int32_t* __restrict ends = scratch.take<int32_t>(height);
-  int32_t* __restrict cursors = scratch.take<int32_t>(width);
-  int64_t count = 0;
-  for_each_row(job.a, tile, scratch, [&](int64_t row, Line line) {
-    count += line.compress<1>(values + count, depths + count);
-    ends[row - tile.rows.first] = count;
-  });
-
-  memset(cursors, 0, width * sizeof(int32_t));
-  for (int64_t e = 0; e < count;) {
-    prefetch<2>(lists.values + e, 32 * sizeof(Real));
-    prefetch<2>(lists.offsets + e, 1);
-    for (const int64_t end = min(e + 32, count); e < end; ++e) ++cursors[depths[e]];
-  }
-  int64_t total = 0;
-  for (int64_t depth = 0; depth < width; ++depth) {
-    const int64_t length = cursors[depth];
-    lists.starts[depth] = cursors[depth] = total;
-    total = pad(job, lists, total + length);
-  }
-  lists.starts[width] = total;
-
-  for (int64_t i = 0, e = 0; i < height; ++i)
-    for (const int64_t end = ends[i]; e < end; ++e) {
-      const uint32_t slot = cursors[depths[e]]++;
-      lists.values[slot] = values[e];
-      lists.offsets[slot] = i * simd::kBytes;
-    }
-}
 
 inline int64_t tasks(const Job& job) { return grid(job).size(); }
 
 inline void run(Job& job, int64_t task, Scratch scratch) {
   assert(job.tile_rows % kUnroll == 0 && (job.tile_rows + kUnroll) * simd::kBytes <= 1 << 16);
-  const auto pack = stored_by_rows(job.a) ? sort_rows : compress_columns;
-  pack(job, grid(job)[task], cell(job, task), scratch);
+  const Tile tile = grid(job)[task];
+  const Range rows = tile.rows, depths = tile.cols;
+  const Lists lists = lists_at(job, rows.first, depths.first);
+  char** const ends = scratch.take<char*>(depths.size);
+  Real* const values = scratch.take<Real>(max(rows.size, depths.size) + kLanes);
+  uint16_t* const found = scratch.take<uint16_t>(max(rows.size, depths.size) + kLanes);
+  for (int64_t d = 0; d < depths.size; ++d) {
+    ends[d] = lists.slots + d * lists.slot_bytes;
+    prefetch<2>(ends[d], kCacheLine);
+  }
+
+  if (stored_by_rows(job.a))
+    for_each_row(job.a, tile, scratch, [=](int64_t row, Line line) {
+      const int64_t count = line.compress<1>(values, found);
+      for (int64_t e = 0; e < count; ++e) {
+        char*& end = ends[found[e]];
+        char* const at = end;
+        end = at + sizeof(Entry);
+        prefetch<2>(at, 1, kCacheLine);
+        put(at, values[e], row - rows.first);
+      }
+    });
+  else
+    for_each_row(transposed(job.a), {depths, rows}, scratch, [=](int64_t depth, Line column) {
+      const int64_t count = column.compress<1>(values, found);
+      char* at = ends[depth - depths.first];
+      for (int64_t e = 0; e < count; ++e, at += sizeof(Entry)) put(at, values[e], found[e]);
+      ends[depth - depths.first] = at;
+    });
+
+  for (int64_t d = 0; d < depths.size; ++d) {
+    const uint64_t count = (ends[d] - (lists.slots + d * lists.slot_bytes)) / sizeof(Entry);
+    for (int u = 0; u < kUnroll - 1; ++u) put(ends[d] + u * sizeof(Entry), 0, job.tile_rows + u);
+    lists.counts[d] = round_up(count, kUnroll);
+  }
 }
 
 }  // namespace mmm::column_lists

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from .._formats import Tiling, ceil_div, round_up
 from .problem import Machine, Problem
-from .tiling import rows_in_l1
+
 
 
 class Prices(NamedTuple):
@@ -85,7 +85,8 @@ def strips(p: Problem, machine: Machine, tiling: Tiling) -> float:
 
 def rows(p: Problem, machine: Machine, tiling: Tiling) -> float:
     prices = PRICES[machine.library.backend]
-    price = prices.from_l1 if rows_in_l1(p, machine) else prices.from_l2
+    in_l1 = min(1, machine.l1_bytes / (tiling.depth * tiling.cols * machine.library.itemsize))
+    price = in_l1 * prices.from_l1 + (1 - in_l1) * prices.from_l2
     per_term = price * tiling.cols / machine.library.lanes
     per_row = p.a * p.k * per_term + ceil_div(p.k, tiling.depth) * LIST
     multiply = p.m * ceil_div(p.n, tiling.cols) * per_row

@@ -43,19 +43,14 @@ def strips(p: Problem, machine: Machine) -> Tiling:
     vector_bytes, line = machine.library.vector_bytes, _line_cols(machine)
     tallest = min(min(machine.l1_bytes, 48 << 10) // vector_bytes, 1024)
     rows, cols = _share(p, _tasks(machine), (tallest, 4 * line), (16, line))
-    return Tiling(rows, 256, cols)
-
-
-def rows_in_l1(p: Problem, machine: Machine) -> bool:
-    """Whether lists are long enough to pay for a part of the panel that fits L1."""
-    return p.a >= 0.1
+    return Tiling(rows, 512, cols)
 
 
 def rows(p: Problem, machine: Machine) -> Tiling:
-    library = machine.library
-    cache_bytes = machine.l1_bytes * 3 // 4 if rows_in_l1(p, machine) else machine.l2_bytes // 2
-    deepest = min(cache_bytes // (library.panel_cols * library.itemsize), 2048)
-    width = library.panel_cols
+    # The part of a panel that fills L1 is fastest, unless lists would be too short to pay for.
+    library, width = machine.library, machine.library.panel_cols
+    in_l1 = machine.l1_bytes * 7 // 8 // (width * library.itemsize)
+    deepest = min(max(in_l1, round(14 / p.a)), 1024)
     height, _ = _share(p, _tasks(machine), (512, width), (LIST_ROWS, width))
     return Tiling(height, _even(p.slab, deepest, 16), width, by_columns=True)
 
