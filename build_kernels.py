@@ -2,6 +2,7 @@
 """Compile one shared library per back end and dtype. pip runs this too, as a hatchling hook."""
 
 import argparse
+import contextlib
 import os
 import platform
 import re
@@ -99,6 +100,11 @@ def get_build_hook() -> type:
             folder = Path(self.temporary.name)
             editable = version == "editable"
             libraries = build(preset, folder, PACKAGE_LIBRARIES if editable else folder / "lib")
+            if preset == "release" and not editable and (ROOT / ".git").exists():
+                # Python started in a checkout imports the checkout, not what was installed.
+                with contextlib.suppress(OSError):
+                    shutil.rmtree(PACKAGE_LIBRARIES, ignore_errors=True)
+                    shutil.copytree(folder / "lib", PACKAGE_LIBRARIES)
             build_data["pure_python"] = False
             build_data["tag"] = f"py3-none-{platform_tag(libraries, target_machine(preset))}"
             if not editable:

@@ -89,6 +89,7 @@ struct mmm_job {
   int64_t threads;
   int64_t scratch_bytes;  // per thread
   mmm_parallel parallel;
+  int64_t team;  // if not 0, always ask for this many threads: OpenMP is slow to change its team
   char* scratch;
   mmm_packed packed_a, packed_b;
   mmm_matrix a, b, c;

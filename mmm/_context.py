@@ -10,7 +10,7 @@ class Context(NamedTuple):
     library: Library
     threads: int
     reproducible: bool
-    pool: int | None  # an mmm_parallel function
+    pool: tuple[int | None, int]  # a job's `parallel` and `team`
     any_order: bool = False  # native kernels may add terms in any order, as BLAS does
     always_fused: bool = False  # round as the FMA back ends do, at any cost
 

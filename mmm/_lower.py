@@ -59,7 +59,7 @@ class Lowered(NamedTuple):
 
     def live_along(self, axis: int, length: int) -> Array:
         """Which rows (axis 0) or columns (axis 1) of a matrix keep any entry."""
-        blocks = self.keep.any(axis=1 - axis)
+        blocks = np.asarray(self.keep.any(axis=1 - axis))
         if len(blocks) == 1:
             return np.full(length, blocks[0])
         size = self.block[axis]
@@ -70,7 +70,7 @@ def pick(stack: Array, index: tuple[int, ...]) -> Array:
     """One matrix of a stack that broadcasts to the dimensions of the index."""
     batch = stack.shape[:-2]
     own = index[len(index) - len(batch) :]
-    return stack[tuple(i if size > 1 else 0 for i, size in zip(own, batch, strict=True))]
+    return np.asarray(stack[tuple(i if size > 1 else 0 for i, size in zip(own, batch, strict=True))])
 
 
 def lower_static(mask: object, shape: tuple[int, ...], name: str, owner: str) -> Lowered:

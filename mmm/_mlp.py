@@ -16,10 +16,11 @@ from ._native import memory
 from ._native.abi import ACTIVATIONS
 from ._native.memory import Array
 from ._operand import Operand
+from ._plan.route import route
 from ._prepared import snapshot
 from ._request import Side
 from ._run.packing import PackCache
-from ._run.product import multiply
+from ._run.product import follow
 from ._run.scans import Finish
 
 _NAMES = ("w1", "w2", "b1", "b2")
@@ -106,9 +107,15 @@ class MLP:
             w1, w2, b1 = w1.select(cols=on), w2.select(rows=on), None if b1 is None else b1[on]
         h = memory.empty((tokens, w1.shape[1]), dtype)
         if h.size:
-            multiply(a, w1, h, context, mask, finish=Finish(b1, ACTIVATIONS[self._activation]))
+            finish = Finish(b1, ACTIVATIONS[self._activation])
+            follow(route(a, w1, mask, "auto", context), h, context, finish)
         finish = Finish(self._bias("b2", dtype))
-        multiply(Operand(h), w2, y.reshape(tokens, outputs), context, finish=finish)
+        follow(
+            route(Operand(h), w2, None, "auto", context),
+            y.reshape(tokens, outputs),
+            context,
+            finish,
+        )
         return y
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""A matrix as native code reads it: in place, through a mask and a selection of rows and columns."""
+"""A matrix as native code reads it: in place, through a mask and a selection."""
 
 from typing import TYPE_CHECKING
 

@@ -10,7 +10,7 @@ from ._operand import Operand
 from ._plan.route import is_plainly_dense, route
 from ._request import Request, Side
 from ._run import blas
-from ._run.product import multiply
+from ._run.product import follow
 from ._run.scans import copy_into, materialize
 
 
@@ -23,7 +23,7 @@ def sample_indices(batch: tuple[int, ...]) -> list[tuple[int, ...]]:
 
 def goes_to_numpy_whole(request: Request, method: str, context: Context) -> bool:
     """Whether a stack of products is small or dense enough that a Python loop would only cost."""
-    (m, n), k = request.stack_shape[-2:], request.a.array.shape[-1]
+    (m, n), k = request.stack_shape[-2:], int(request.a.array.shape[-1])
     if is_plainly_dense(m, k, n, method, context):
         return m * k * n < 1 << 27
     if method != "auto" or context.reproducible or m * k * n >= 1 << 27:
@@ -55,14 +55,12 @@ def _run_in_numpy(request: Request, c: Array, context: Context) -> list[tuple[in
 
 def run(request: Request, c: Array, method: str, context: Context) -> None:
     """Overwrite C: of the request's stack_shape, and C-ordered unless it is a matrix."""
-    a, b = request.a, request.b
-    k, n = a.array.shape[-1], c.shape[-1]
+    k, n = request.a.array.shape[-1], c.shape[-1]
     if not c.size * k:
         c.fill(0)
     elif request.is_one_product:
         tall = c if c.ndim == 2 else c.reshape(-1, n)
-        x, y, out_mask = request.as_one_product(context)
-        multiply(x, y, tall, context, out_mask, method)
+        follow(route(*request.as_one_product(context), method, context), tall, context)
     else:
         whole = goes_to_numpy_whole(request, method, context)
         for index in _run_in_numpy(request, c, context) if whole else np.ndindex(c.shape[:-2]):

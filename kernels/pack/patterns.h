@@ -17,11 +17,13 @@ using Update = void (*)(Real* c, Vec scale, const Real* b);
 
 template <int kBase, unsigned kPattern>
 void update(Real* __restrict c, Vec scale, const Real* __restrict b) {
-#pragma GCC unroll 32
-  for (int v = 0; v < 8 * kBase; ++v)
-    if (kPattern >> (v / kBase) & 1)
-      simd::store(c + v * kLanes,
-                  simd::fma(scale, simd::load(b + v * kLanes), simd::load(c + v * kLanes)));
+#pragma GCC unroll 8
+  for (unsigned bits = kPattern; bits; bits &= bits - 1)
+#pragma GCC unroll 4
+    for (int v = 0; v < kBase; ++v) {
+      const int at = (__builtin_ctz(bits) * kBase + v) * kLanes;
+      simd::store(c + at, simd::fma(scale, simd::load(b + at), simd::load(c + at)));
+    }
 }
 
 template <int kBase, unsigned... kPatterns>

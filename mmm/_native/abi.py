@@ -71,7 +71,9 @@ class Job(Structure):
     _fields_ = (
         *_fields(c_int64, "pack_a pack_b step m k n tile_rows tile_depth tile_cols base"),
         *_fields(c_int64, "by_columns threads scratch_bytes"),
-        *_fields(c_void_p, "parallel scratch"),
+        ("parallel", c_void_p),
+        ("team", c_int64),
+        ("scratch", c_void_p),
         *_fields(Packed, "packed_a packed_b"),
         *_fields(Matrix, "a b c"),
         *_fields(c_int64, "accumulate bypass_cache"),

@@ -71,7 +71,7 @@ class Library:
         native = _open(library_path(backend, itemsize), abi.KERNEL_FUNCTIONS, signature)
         self.sample = native.mmm_sample
         self._run = native.mmm_run
-        self.pool = ctypes.cast(runtime().mmm_pool_run, ctypes.c_void_p).value
+        self.pool = (ctypes.cast(runtime().mmm_pool_run, ctypes.c_void_p).value, 0)
         # These two mirror kernels/tuning.h.
         self.panel_cols = (4 if backend == "avx512" else 8) * self.lanes
         self.group_rows = 16 if backend == "avx512" or this_cpu().machine == "aarch64" else 8
@@ -122,7 +122,7 @@ def available_backends() -> list[str]:
 @functools.cache
 def best_backend() -> str:
     runtime()
-    broken = []
+    broken: list[str] = []
     for name in BACKENDS:
         reason = obstacle(name)
         if reason is None:

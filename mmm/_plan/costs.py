@@ -10,7 +10,6 @@ from .._formats import Tiling, ceil_div, round_up
 from .problem import Machine, Problem
 
 
-
 class Prices(NamedTuple):
     """Per vector of a back end."""
 

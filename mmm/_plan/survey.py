@@ -21,7 +21,7 @@ class Survey(NamedTuple):
 
 def coarse(share: float) -> float:
     """Rounded to steps of about 4%, so that like inputs share a cached plan."""
-    return 2.0 ** (round(16 * math.log2(max(share, 1e-3))) / 16)
+    return math.pow(2, round(16 * math.log2(max(share, 1e-3))) / 16)
 
 
 def _best_base(one: float, two: float, four: float) -> int:
@@ -59,6 +59,7 @@ def survey(
     estimate = abi.Estimate()
     library.sample(a.native, b.native, m, k, n, band_rows, probes, estimate)
     one, two, four = estimate.b_vectors
+    kept, kept_tiles = _kept_shares(out_mask, library) if out_mask else (1, 1)
     problem = Problem(
         m,
         k,
@@ -67,7 +68,8 @@ def survey(
         coarse(max(estimate.depths, estimate.a)),
         coarse(one),
         _best_base(one, two, four),
-        *(_kept_shares(out_mask, library) if out_mask else (1, 1)),
+        kept,
+ kept_tiles,
         a.by_rows,
         b.by_rows,
         a.plain,

@@ -27,7 +27,8 @@ def run_kernel(
     workspace = memory.borrow(layout.nbytes)
 
     job = Job.from_buffer_copy(layout.job)
-    job.parallel, job.scratch = context.pool, workspace.address
+    job.parallel, job.team = context.pool
+    job.scratch = workspace.address
     job.packed_a = packed_at(workspace.address, layout.a_offsets)
     job.a, job.b, job.c = a.native, b.native, c.native
     job.bypass_cache = c.array.nbytes >= BYPASS_CACHE_BYTES

@@ -65,7 +65,7 @@ class PackedSlab(NamedTuple):
 def pack_b(b: Operand, form: Format, tiling: Tiling, context: Context) -> list[PackedSlab]:
     """B in buffers of its own, one per slab of depths."""
     k, n = b.shape
-    job = Job(0, form.step, 0, 0, 0, n, *tiling, context.threads, SCRATCH_BYTES, context.pool)
+    job = Job(0, form.step, 0, 0, 0, n, *tiling, context.threads, SCRATCH_BYTES, *context.pool)
     workspace = memory.borrow(context.threads * SCRATCH_BYTES)
     job.scratch, job.b = workspace.address, b.native
     slabs = []

@@ -11,7 +11,7 @@ from .._operand import Operand
 from .._plan.choice import with_kernel
 from .._plan.kernels import EXACT, FUSED
 from .._plan.problem import Problem, this_machine
-from .._plan.route import Part, Route, route
+from .._plan.route import Part, Route
 from . import blas
 from .native import run_kernel
 from .scans import NO_FINISH, Finish, copy_into, materialize
@@ -67,17 +67,8 @@ def _spread(compact: Array, way: Route, c: Array, context: Context) -> None:
     copy_into(Operand(c, mask, way.rows), source, context)
 
 
-def multiply(
-    a: Operand,
-    b: Operand,
-    c: Array,
-    context: Context,
-    out_mask: Lowered | None = None,
-    method: str = "auto",
-    finish: Finish = NO_FINISH,
-) -> None:
+def follow(way: Route, c: Array, context: Context, finish: Finish = NO_FINISH) -> None:
     """Overwrite C, which has contiguous rows and overlaps nothing that is read."""
-    way = route(a, b, out_mask, method, context)
     if way.rows is None and way.cols is None:
         _compute(way, c, finish, context)
         return

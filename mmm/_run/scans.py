@@ -35,7 +35,8 @@ NO_FINISH = Finish()
 
 
 def _run(job: Job, x: Operand, context: Context, scratch_bytes: int = SCRATCH_BYTES) -> None:
-    job.a, job.parallel, job.scratch_bytes = x.native, context.pool, scratch_bytes
+    job.a, job.scratch_bytes = x.native, scratch_bytes
+    job.parallel, job.team = context.pool
     job.threads = max(1, min(context.threads, x.shape[0] * x.shape[1] // ENTRIES_PER_THREAD))
     workspace = memory.borrow(job.threads * scratch_bytes)
     job.scratch = workspace.address

@@ -1,0 +1,47 @@
+"""What a suite is made of."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from .._config import config_context
+from .rivals import optional
+from .timing import SETTLE_SECONDS, Contender, race
+
+Record = dict[str, Any]
+
+
+class Options(NamedTuple):
+    size: int
+    rounds: int
+
+    def scaled(self, length: int) -> int:
+        """A length that is meant for the default size."""
+        return max(1, length * self.size // 2048)
+
+    def race(self, contenders: dict[str, Contender], **case: object) -> Record:
+        figures = race(contenders, self.rounds, SETTLE_SECONDS * min(1, self.size / 1024))
+        return {"case": case, "results": {name: f._asdict() for name, f in figures.items()}}
+
+
+Suite = Callable[[Options], Iterator[Record]]
+
+
+def require(module: str, extra: str) -> Any:
+    if optional(module) is None:
+        raise ModuleNotFoundError(f"this needs {module}; install mmm with its {extra} extra")
+    return optional(module)
+
+
+@contextlib.contextmanager
+def everyone_on(threads: int) -> Iterator[None]:
+    """Hold mmm and all of its rivals to this many threads."""
+    threadpoolctl, torch = require("threadpoolctl", "bench"), optional("torch")
+    optional("sparse_dot_mkl")  # only what is loaded can be limited
+    with contextlib.ExitStack() as stack:
+        if torch:
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(threads)
+        stack.enter_context(threadpoolctl.threadpool_limits(threads))
+        stack.enter_context(config_context(threads=threads))
+        yield

@@ -1,0 +1,107 @@
+"""One PNG file per suite."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .case import Record, require
+from .timing import CONVERTED
+
+_LINES = {"sparsity": "zeros", "sizes": "size", "threads": "threads", "processes": "processes"}
+_OUR_COLOURS = {"mmm": "#c1121f", "mmm pattern": "#f48c06"}
+_RIVAL_COLOURS = (
+    "#222222",
+    "#8d99ae",
+    "#2a9d8f",
+    "#7cb518",
+    "#9d4edd",
+    "#0353a4",
+    "#4ea8de",
+    "#7f5539",
+)
+
+
+def _names(records: list[Record]) -> list[str]:
+    return list(dict.fromkeys(name for record in records for name in record["results"]))
+
+
+def _lines(figure: Any, records: list[Record], key: str) -> None:
+    axes = figure.subplots()
+    names = _names(records)
+    rivals = [name for name in names if name not in _OUR_COLOURS and CONVERTED not in name]
+    colours = dict(zip(rivals, _RIVAL_COLOURS, strict=False)) | _OUR_COLOURS
+    for name in names:
+        own = [record for record in records if name in record["results"]]
+        axes.plot(
+            [record["case"][key] * (100 if key == "zeros" else 1) for record in own],
+            [record["results"][name]["seconds"] * 1e3 for record in own],
+            ":" if CONVERTED in name else "o-",
+            color=colours[name.removesuffix(CONVERTED)],
+            linewidth=3 if name == "mmm" else 1.3,
+            markersize=4,
+            label=None if CONVERTED in name else name,
+        )
+    if any(CONVERTED in name for name in names):
+        axes.plot([], [], ":", color="grey", label="conversion not counted")
+    axes.set(xlabel="zeros in A and in B (%)" if key == "zeros" else key, yscale="log")
+    axes.set_ylabel("milliseconds (lower is better)")
+    axes.yaxis.set_major_formatter("{x:g}")
+    if key != "zeros":
+        ticks = [record["case"][key] for record in records]
+        axes.set_xscale("log", base=2)
+        axes.set_xticks(ticks, map(str, ticks))
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right center", frameon=False)
+
+
+def _heat_maps(figure: Any, records: list[Record]) -> None:
+    levels = sorted({record["case"]["a_zeros"] for record in records})
+    figure.set_size_inches(13, 4.6)
+    titles = ("mmm against the fastest dense", "mmm against the best rival, conversion free",
+              "the paper's method against the best rival")  # fmt: skip
+    for panel, axes in enumerate(figure.subplots(1, 3)):
+        grid = np.zeros((len(levels), len(levels)))
+        for record in records:
+            speed = {name: result["speedup"] for name, result in record["results"].items()}
+            best = max((name for name in speed if "mmm" not in name), key=speed.__getitem__)
+            i, j = (levels.index(record["case"][key]) for key in ("a_zeros", "b_zeros"))
+            grid[i, j] = speed["mmm pattern" if panel == 2 else "mmm"] / (
+                speed[best] if panel else 1
+            )
+            rival = "\n" + best.removesuffix(CONVERTED).replace(" ", "\n") if panel == 1 else ""
+            axes.text(j, i, f"{grid[i, j]:.1f}x{rival}", ha="center", va="center", size=8)
+        axes.imshow(np.log2(grid), origin="lower", cmap="RdYlGn", vmin=-7, vmax=7)
+        labels = [f"{level:.0%}" for level in levels]
+        axes.set_xticks(range(len(levels)), labels)
+        axes.set_yticks(range(len(levels)), labels)
+        axes.set(xlabel="zeros in B", ylabel="zeros in A")
+        axes.set_title(titles[panel], size=10)
+
+
+def _bars(figure: Any, records: list[Record]) -> None:
+    axes, names = figure.subplots(), _names(records)
+    figure.set_size_inches(10, 1.5 + 0.13 * len(records) * (len(names) + 1))
+    axes.set_prop_cycle(color=require("matplotlib", "bench").colormaps["tab20"].colors)
+    for offset, name in enumerate(names):
+        speedups = [record["results"].get(name, {}).get("speedup", 0) for record in records]
+        places = np.arange(len(records)) * (len(names) + 1) + offset
+        axes.barh(places, speedups, 1, label=name, color=_OUR_COLOURS.get(name))
+    labels = [", ".join(f"{k} {v}" for k, v in record["case"].items()) for record in records]
+    axes.set_yticks(np.arange(len(records)) * (len(names) + 1) + (len(names) - 1) / 2, labels)
+    axes.axvline(1, color="grey", linewidth=0.8)
+    axes.invert_yaxis()
+    axes.set_xlabel("gain over the baseline (higher is better)")
+    figure.legend(loc="outside right center", frameon=False)
+
+
+def draw(suite: str, records: list[Record], caption: str, folder: Path) -> None:
+    figure = require("matplotlib.figure", "bench").Figure((9, 5), layout="constrained")
+    if suite in _LINES:
+        _lines(figure, records, _LINES[suite])
+    elif suite == "heatmap":
+        _heat_maps(figure, records)
+    else:
+        _bars(figure, records)
+    figure.suptitle(f"{suite}: {caption}", size=10)
+    figure.savefig(folder / f"{suite}.png", dpi=100)

@@ -1,0 +1,113 @@
+"""Suites that time one product: the paper's experiments, and the planner's choices."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._config import get_config
+from .._explain import plan
+from .._native.loader import available_backends
+from .._plan.kernels import METHODS
+from .case import Options, Record, everyone_on
+from .inputs import KINDS, matrix, pair
+from .rivals import DENSE, RIVALS, field, ours
+
+
+def quick(options: Options) -> Iterator[Record]:
+    """Beside numpy at four sparsities; needs no extra."""
+    for zeros in (0.6, 0.8, 0.9, 0.95):
+        a, b = pair(options.size, zeros, zeros)
+        contenders = {"numpy": RIVALS["numpy"][1](a, b), "mmm": ours(a, b)}
+        yield options.race(contenders, size=options.size, zeros=zeros, method=plan(a, b).method)
+
+
+def sparsity(options: Options) -> Iterator[Record]:
+    """Every rival, against the share of zeros in both operands."""
+    for zeros in (0.0, 0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99):
+        names = tuple(RIVALS) if zeros >= 0.5 else DENSE
+        yield options.race(field(*pair(options.size, zeros, zeros), names), zeros=zeros)
+
+
+def heatmap(options: Options) -> Iterator[Record]:
+    """Every rival, over the zeros of A and of B."""
+    for a_zeros, b_zeros in itertools.product((0.6, 0.8, 0.9, 0.95), repeat=2):
+        contenders = field(*pair(options.size, a_zeros, b_zeros))
+        yield options.race(contenders, a_zeros=a_zeros, b_zeros=b_zeros)
+
+
+def planner(options: Options) -> Iterator[Record]:
+    """The automatic choice beside each method that could win."""
+    for a_zeros, b_zeros in itertools.product((0.0, 0.6, 0.8, 0.9, 0.95), repeat=2):
+        a, b = pair(options.size, a_zeros, b_zeros)
+        forced = {name: plan(a, b, method=name).speedup for name in METHODS if name != "auto"}
+        contenders = {"numpy": RIVALS["numpy"][1](a, b), "mmm": ours(a, b)}
+        for name, estimate in forced.items():
+            if name != "dense" and estimate > 0.4 * max(forced.values()):
+                contenders[f"mmm {name}"] = ours(a, b, method=name)
+        yield options.race(contenders, a_zeros=a_zeros, b_zeros=b_zeros, method=plan(a, b).method)
+
+
+def sizes(options: Options) -> Iterator[Record]:
+    """Sizes from 256 to 8192, at 80% zeros."""
+    for size in map(options.scaled, (256, 512, 1024, 2048, 4096, 8192)):
+        yield options.race(field(*pair(size, 0.8, 0.8), DENSE), size=size)
+
+
+def threads(options: Options) -> Iterator[Record]:
+    """Thread scaling, at 80% zeros."""
+    contenders = field(*pair(options.size, 0.8, 0.8), DENSE)
+    for count in doubling(get_config()["threads"]):
+        with everyone_on(count):
+            record = options.race(contenders, threads=count)
+        yield record
+
+
+def doubling(most: int) -> list[int]:
+    return sorted({most, *(1 << power for power in range(most.bit_length()))})
+
+
+def variants(options: Options) -> Iterator[Record]:
+    """float32 and float64 on each back end."""
+    for dtype, zeros in itertools.product(("float32", "float64"), (0.8, 0.9)):
+        a, b = pair(options.size, zeros, zeros, dtype)
+        contenders = {name: c for name, c in field(a, b, DENSE).items() if c.baseline}
+        for backend in available_backends():
+            contenders[f"mmm {backend}"] = ours(a, b, backend=backend)
+            contenders[f"mmm pattern {backend}"] = ours(a, b, backend=backend, method="pattern")
+        yield options.race(contenders, dtype=dtype, zeros=zeros)
+
+
+def kinds(options: Options) -> Iterator[Record]:
+    """The paper's four kinds of sparsity in both operands, at 80% zeros."""
+    shape = (options.size, options.size)
+    for kind in KINDS:
+        yield options.race(
+            field(matrix(shape, 0.8, kind), matrix(shape, 0.8, kind, seed=1)), kind=kind
+        )
+
+
+def dejavu(options: Options) -> Iterator[Record]:
+    """Deja Vu's second product: 8192 neurons, 88% of them off, to 2048 outputs."""
+    hidden = options.scaled(8192)
+    weights = matrix((hidden, options.size), 0)
+    for tokens in (1, 16, options.scaled(512), options.size):
+        a = matrix((tokens, hidden), 0.88, "random column", seed=1)
+        names = (*DENSE, "numpy gather", "MKL sparse-dense")
+        yield options.race(field(a, weights, names), tokens=tokens)
+
+
+def shapes(options: Options) -> Iterator[Record]:
+    """One sparse operand, transposed operands, and rows of uneven density."""
+    n = options.size
+    a, b = pair(n, 0.9, 0.9)
+    full = matrix((n, n), 0, seed=2)
+    cases = {
+        "A dense, B 90%": (full, b),
+        "A 90%, B dense": (a, full),
+        "90%, A transposed": (np.asfortranarray(a), b),
+        "90%, B transposed": (a, np.asfortranarray(b)),
+        "a quarter of A's rows dense, else 90%": (np.vstack([full[: n // 4], a[n // 4 :]]), b),
+    }
+    for name, (x, y) in cases.items():
+        yield options.race(field(x, y, ("numpy",)), operands=name)

@@ -1,0 +1,91 @@
+"""Times contenders in turns, so that a noisy machine slows them all alike, and checks each."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# Idle threads of OpenBLAS and of OpenMP spin for up to this long, on the next contender's cores.
+SETTLE_SECONDS = 0.2
+
+# A contender this many times slower than dense is timed in the first round only.
+HOPELESS = 3
+
+CONVERTED = ", conversion free"
+
+
+class WrongProductError(Exception):
+    pass
+
+
+class Contender(NamedTuple):
+    run: Callable[..., Any]  # takes what `convert` returns
+    convert: Callable[[], tuple[Any, ...]] | None = None
+    baseline: bool = False  # speed-ups are against the fastest of these
+
+
+class Figure(NamedTuple):
+    seconds: float  # the median of the rounds' best times
+    speedup: float  # the median of the rounds' ratios
+    error: float  # against the first contender's result, relative to its largest entry
+
+
+def _call(contender: Contender) -> tuple[Any, float, float]:
+    start = time.perf_counter()
+    converted = contender.convert() if contender.convert else ()
+    middle = time.perf_counter()
+    result = contender.run(*converted)
+    end = time.perf_counter()
+    return result, end - start, end - middle
+
+
+def _turn(contender: Contender, settle: float) -> tuple[Any, float, float]:
+    """The result, and the best times with and without conversion."""
+    time.sleep(settle)
+    result, *first = _call(contender)
+    times = [tuple(first)]
+    while sum(whole for whole, _ in times) < (1 if len(times) < 3 else settle / 2):
+        del result
+        result, *again = _call(contender)
+        times.append(tuple(again))
+    return result, min(whole for whole, _ in times), min(bare for _, bare in times)
+
+
+def check(name: str, result: Any, expected: Any) -> float:
+    result, expected = np.asarray(result), np.asarray(expected)
+    error = float(np.abs(result - expected).max() / (np.abs(expected).max() or 1))
+    if not error <= 1000 * np.finfo(expected.dtype).eps:
+        raise WrongProductError(f"{name} gave a wrong product: relative error {error:.2g}")
+    return error
+
+
+def race(contenders: dict[str, Contender], rounds: int, settle: float) -> dict[str, Figure]:
+    times: dict[str, list[float]] = {}
+    ratios: dict[str, list[float]] = {}
+    errors: dict[str, float] = {}
+    expected = None
+    for _ in range(rounds):
+        now = {}
+        for name, contender in contenders.items():
+            result, now[name], bare = _turn(contender, settle)
+            if contender.convert:
+                now[name + CONVERTED] = bare
+            if name not in errors:
+                expected = result if expected is None else expected
+                errors[name] = errors[name + CONVERTED] = check(name, result, expected)
+            del result
+        baseline = min(now[name] for name, c in contenders.items() if c.baseline)
+        for name, seconds in now.items():
+            times.setdefault(name, []).append(seconds)
+            ratios.setdefault(name, []).append(baseline / seconds)
+        contenders = {
+            name: contender
+            for name, contender in contenders.items()
+            if name == "mmm" or now.get(name + CONVERTED, now[name]) < HOPELESS * baseline
+        }
+    return {
+        name: Figure(statistics.median(times[name]), statistics.median(ratios[name]), errors[name])
+        for name in times
+    }

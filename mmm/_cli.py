@@ -1,0 +1,64 @@
+"""`mmm info` and `mmm bench`."""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+
+from ._bench.command import SUITES, bench
+from ._bench.timing import WrongProductError
+from ._info import info
+from ._native.loader import BackendError
+from ._version import __version__
+
+
+def _print_info(as_json: bool) -> None:
+    found = info()
+    if as_json:
+        print(json.dumps(found, indent=2))
+    else:
+        cpu = found["cpu"]
+        caches = ", ".join(f"L{n} {cpu[f'l{n}_bytes'] >> 10} KiB" for n in (1, 2, 3))
+        print(f"mmm {found['version']} on {cpu['name']} ({cpu['machine']}; {caches})")
+        for name, backend in found["backends"].items():
+            state = backend["reason"] or ", ".join(backend["libraries"].values())
+            print(f"{name:8} {'runs' if backend['available'] else 'cannot run'}: {state}")
+        print("settings:", ", ".join(f"{name}={value}" for name, value in found["config"].items()))
+    if "error" in found["config"]:
+        sys.exit(1)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="mmm", description="Masked matrix multiplication.")
+    parser.add_argument("--version", action="version", version=f"mmm {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    show = commands.add_parser("info", help="show the CPU, the back ends and the settings")
+    show.add_argument("--json", action="store_true", help="print it as JSON")
+    suites = "\n".join(f"  {name:13}{suite.__doc__}" for name, suite in SUITES.items())
+    run = commands.add_parser(
+        "bench",
+        help="time mmm beside its rivals",
+        epilog=f"suites:\n{suites}\n  all          Every suite; takes about half an hour.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    run.add_argument("suites", nargs="*", metavar="SUITE", help="default: quick")
+    run.add_argument("--size", type=int, default=2048, help="scales every suite (default: 2048)")
+    run.add_argument("--rounds", type=int, default=3, help="turns per contender (default: 3)")
+    run.add_argument("--backend", help="default: the best that runs here")
+    run.add_argument("--threads", type=int, help="for mmm and its rivals")
+    run.add_argument("--json", type=Path, metavar="FILE", help="write the results here")
+    run.add_argument("--plots", type=Path, metavar="FOLDER", help="draw PNG files here")
+    return parser
+
+
+def main(argv: list[str] | None = None) -> None:
+    args = _parser().parse_args(argv)
+    try:
+        if args.command == "info":
+            _print_info(args.json)
+        else:
+            bench(args)
+    except (BackendError, ModuleNotFoundError, OSError, ValueError, WrongProductError) as error:
+        sys.exit(f"mmm: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)

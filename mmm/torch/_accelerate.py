@@ -1,0 +1,137 @@
+"""Finds the layers of a model whose inputs are sparse enough to gain, and swaps them."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._plan.choice import with_blas
+from .._plan.problem import Problem, this_machine
+from ._linear import Linear, find_route, is_large, is_readable
+
+# What a layer's input and estimate must show for it to be swapped.
+LEAST_ZEROS = 0.5
+LEAST_SPEEDUP = 1.2
+
+
+@dataclass(frozen=True)
+class LayerReport:
+    name: str
+    sparsity: float | None  # the share of zeros in its input, if it was seen
+    swapped: bool
+    reason: str
+
+
+@dataclass(frozen=True)
+class Report:
+    """What `accelerate` saw and did. Print it."""
+
+    layers: tuple[LayerReport, ...]
+
+    @property
+    def swapped(self) -> list[str]:
+        return [layer.name for layer in self.layers if layer.swapped]
+
+    def __str__(self) -> str:
+        width = max((len(layer.name or "(model)") for layer in self.layers), default=0)
+        lines = [
+            f"{layer.name or '(model)':{width}}  "
+            + (" " * 12 if layer.sparsity is None else f"{layer.sparsity:6.1%} zeros")
+            + f"  {'swapped' if layer.swapped else 'kept'}: {layer.reason}"
+            for layer in self.layers
+        ]
+        count = len(self.layers)
+        if self.swapped:
+            return "\n".join([*lines, f"Swapped {len(self.swapped)} of {count} Linear layers."])
+        return "\n".join([*lines, f"Nothing to gain in {count} Linear layers; nothing changed."])
+
+
+class _Watch:
+    """Stands in for one layer's forward, and adds up what it is given."""
+
+    def __init__(self, layer: nn.Linear) -> None:
+        self.layer, self.forward = layer, layer.forward
+        self.calls = self.entries = self.zeros = self.large_entries = 0
+        self.dense_time = self.own_time = 0.0
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Tensor:
+        result = self.forward(*args, **kwargs)
+        self.calls += 1
+        x = args[0] if args else kwargs.get("input")
+        if x is not None and is_readable(x, self.layer.weight, self.layer.bias):
+            self._note(x)
+        return result
+
+    def _note(self, x: Tensor) -> None:
+        self.entries += x.numel()
+        self.zeros += x.numel() - int(x.count_nonzero())
+        if not is_large(x, self.layer):
+            return
+        self.large_entries += x.numel()
+        if found := find_route(x, self.layer.weight):
+            way, context = found
+            n, k = self.layer.weight.shape
+            machine = this_machine(context.library, context.threads)
+            self.dense_time += with_blas(Problem(x.numel() // k, k, n), machine).nanoseconds
+            self.own_time += sum(part.choice.nanoseconds for part in way.parts)
+
+    def verdict(self, name: str) -> LayerReport:
+        sparsity = self.zeros / self.entries if self.entries else None
+        if isinstance(self.layer, Linear):
+            reason = "already an mmm Linear"
+        elif not self.calls:
+            reason = "not called by the example"
+        elif type(self.layer) is not nn.Linear or "forward" in vars(self.layer):
+            reason = "it has a forward of its own"
+        elif sparsity is None:
+            reason = "not float32 or float64 on the CPU"
+        elif sparsity < LEAST_ZEROS:
+            reason = "too dense"
+        elif not self.large_entries:
+            reason = "too small a product; an example with more tokens may gain"
+        elif self.dense_time <= LEAST_SPEEDUP * self.own_time:
+            reason = "no faster at this size and sparsity"
+        else:
+            gain = f"an estimated {self.dense_time / self.own_time:.1f}x" if self.own_time else ""
+            return LayerReport(name, sparsity, True, gain or "all zeros")
+        return LayerReport(name, sparsity, False, reason)
+
+
+@contextlib.contextmanager
+def _watching(watch: _Watch) -> Iterator[None]:
+    """Not a hook: hooks turn off torch's fused paths, and would show calls that are never made."""
+    attributes = vars(watch.layer)
+    own = attributes.get("forward")
+    attributes["forward"] = watch
+    try:
+        yield
+    finally:
+        del attributes["forward"]
+        if own is not None:
+            attributes["forward"] = own
+
+
+def accelerate(model: nn.Module, /, *example_args: Any, **example_kwargs: Any) -> Report:
+    """Run `model(*example_args, **example_kwargs)` once, and swap the layers that would gain.
+
+    The example runs in eval mode without gradients. A swapped layer is the same object, with the
+    same parameters and hooks, and its class changed to `Linear`. If the example raises, the model
+    is left as it was.
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}")
+    watches = {name: _Watch(m) for name, m in model.named_modules() if isinstance(m, nn.Linear)}
+    with contextlib.ExitStack() as stack, torch.no_grad():
+        for module in model.modules():
+            stack.callback(setattr, module, "training", module.training)
+            module.training = False
+        for watch in watches.values():
+            stack.enter_context(_watching(watch))
+        model(*example_args, **example_kwargs)
+    report = Report(tuple(watch.verdict(name) for name, watch in watches.items()))
+    for name in report.swapped:
+        watches[name].layer.__class__ = Linear
+    return report
