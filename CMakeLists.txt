@@ -18,7 +18,8 @@ include_directories(kernels)
 # Only simd::fma may fuse, or back ends would round differently. Nothing needs libstdc++.
 add_compile_options(-Wall -Wextra -ffp-contract=off -fno-math-errno -fno-strict-aliasing
                     -fno-exceptions -fno-rtti -fno-threadsafe-statics)
-add_link_options(LINKER:--as-needed LINKER:--version-script=${CMAKE_SOURCE_DIR}/kernels/exports.map)
+add_link_options(-static-libgcc LINKER:--as-needed
+                 LINKER:--version-script=${CMAKE_SOURCE_DIR}/kernels/exports.map)
 if(MMM_WERROR)
   add_compile_options(-Werror)
 endif()

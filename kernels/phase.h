@@ -42,7 +42,8 @@ class Phase {
     if (next_ >= end_) return true;
     const int64_t threads = min(job_.threads, end_ - next_);
     if (threads > 1)
-      job_.parallel([](void* phase) { static_cast<Phase*>(phase)->work(); }, this, job_.team ? job_.team : threads, 0);
+      job_.parallel([](void* phase) { static_cast<Phase*>(phase)->work(); }, this,
+                    job_.team ? job_.team : threads, 0);
     else
       work();
     job_.next_task = min(next_, end_);
@@ -52,11 +53,10 @@ class Phase {
  private:
   void work() {
     const int64_t seat = __atomic_fetch_add(&joined_, 1, __ATOMIC_RELAXED);
-if (seat >= job_.threads) return;
-const simd::FloatMode own_mode = simd::float_mode();
+    if (seat >= job_.threads) return;
+    const simd::FloatMode own_mode = simd::float_mode();
     simd::set_float_mode(mode_);
-    char* memory =
-        job_.scratch + seat * job_.scratch_bytes;
+    char* memory = job_.scratch + seat * job_.scratch_bytes;
     const Scratch scratch{memory, memory + job_.scratch_bytes};
     do {
       const int64_t task = __atomic_fetch_add(&next_, 1, __ATOMIC_RELAXED);

@@ -70,7 +70,9 @@ def pick(stack: Array, index: tuple[int, ...]) -> Array:
     """One matrix of a stack that broadcasts to the dimensions of the index."""
     batch = stack.shape[:-2]
     own = index[len(index) - len(batch) :]
-    return np.asarray(stack[tuple(i if size > 1 else 0 for i, size in zip(own, batch, strict=True))])
+    return np.asarray(
+        stack[tuple(i if size > 1 else 0 for i, size in zip(own, batch, strict=True))]
+    )
 
 
 def lower_static(mask: object, shape: tuple[int, ...], name: str, owner: str) -> Lowered:

@@ -29,6 +29,7 @@ struct Line {
       for (int v = 0; v < kPerCacheLine; v += kLanes) visit(i + v, simd::load(line.data + i + v));
     }
     prefetch<2>(line.next + i, 1);
+#pragma GCC unroll 1
     for (; i < line.size; i += kLanes) visit(i, simd::load_up_to(line.data + i, line.size - i));
   }
 
@@ -43,9 +44,8 @@ struct Line {
   [[gnu::always_inline]] int64_t compress(Real* values, uint16_t* offsets) const {
     simd::Compressor<kStep> compressor;
     int64_t found = 0;
-    for_each_vector([&](int64_t, Vec v) {
-      found += compressor.append(v, values + found, offsets + found);
-    });
+    for_each_vector(
+        [&](int64_t, Vec v) { found += compressor.append(v, values + found, offsets + found); });
     return found;
   }
 };

@@ -38,7 +38,8 @@ inline bool has_byte_rows(const Matrix& x) {
 }
 
 // The target has room for whole vectors.
-inline void keep_bytes(const Real* line, const uint8_t* bytes, int64_t count, Real* target) {
+[[gnu::noinline]] inline void keep_bytes(const Real* line, const uint8_t* bytes, int64_t count,
+                                         Real* target) {
   int64_t i = 0;
   for (; i + kLanes <= count; i += kLanes)
     simd::store(target + i, simd::keep(simd::load(line + i), bytes + i));
@@ -52,9 +53,9 @@ class RowMask {
       : x_(x), cols_(cols), bytes_(scratch.take<uint8_t>(cols.size + kSplat)) {}
 
   // The target has room for whole vectors, and may be the line itself.
-  void apply(int64_t row, const Real* line, Real* target) {
+  [[gnu::noinline]] void apply(int64_t row, const Real* line, Real* target) {
     const auto drop = [&](auto dropped) {
-      Line(line, cols_.size).for_each_vector( [&](int64_t i, Vec v) {
+      Line(line, cols_.size).for_each_vector([&](int64_t i, Vec v) {
         simd::store(target + i, simd::where(~dropped(v), v));
       });
     };
@@ -83,7 +84,7 @@ class RowMask {
  private:
   static constexpr int kSplat = 16;
 
-  void expand(const uint8_t* source) {
+  [[gnu::noinline]] void expand(const uint8_t* source) {
     const int64_t block = x_.cols.block, stride = x_.cols.keep_stride, count = cols_.size;
     uint8_t* const bytes = bytes_;
     if (x_.cols.select) {
@@ -110,7 +111,7 @@ class RowMask {
     if (x_.mask == MMM_TOP_OF_ROWS && !x_.cols.select) {
       const int64_t ties = cutoffs[row].last_tie + 1 - x_.cols.first - cols_.first;
       const Rank bits = cutoffs[row].bits;
-      Line(line, cols_.size).for_each_vector( [&](int64_t i, Vec v) {
+      Line(line, cols_.size).for_each_vector([&](int64_t i, Vec v) {
         const Bits rank = Bits(simd::magnitude(v));
         Vec kept = simd::where((i < ties ? rank >= bits : rank > bits) | (v != v), v);
         if (i < ties && ties < i + kLanes)

@@ -3,6 +3,8 @@
 // time through the cache. A step that wants columns reads the rows of transposed(x).
 #pragma once
 
+#include <optional>
+
 #include "io/mask.h"
 
 namespace mmm {
@@ -26,13 +28,18 @@ inline const Real* stored_row(const Matrix& x, int64_t row, int64_t col) {
          stored_index(x.cols, col);
 }
 
+[[gnu::noinline]] inline void gather(const Real* line, const int64_t* select, int64_t count,
+                                     Real* target) {
+#pragma GCC unroll 4
+  for (int64_t i = 0; i < count; ++i) target[i] = line[select[i]];
+}
+
 // Part of a row of a row-major matrix, not yet masked: in place, or gathered into the buffer.
 inline const Real* unmasked_row(const Matrix& x, int64_t row, Range cols, Real* buffer) {
   const Real* line = stored_row(x, row, cols.first);
   if (!x.cols.select) return line;
   const int64_t* select = x.cols.select + x.cols.first + cols.first;
-  line -= select[0];
-  for (int64_t i = 0; i < cols.size; ++i) buffer[i] = line[select[i]];
+  gather(line - select[0], select, cols.size, buffer);
   return buffer;
 }
 
@@ -68,7 +75,7 @@ class BandReader {
         staged_(scratch.take<Real>(kLanes * kBand)),
         mask_(x, cols, scratch) {}
 
-  void read(Range rows) {
+  [[gnu::noinline]] void read(Range rows) {
     // A byte mask is applied in the direction in which its bytes lie, any other to the longer line.
     const bool mask_first = has_byte_rows(stored_);
     const int64_t last = cols_.end() - 1;
@@ -127,25 +134,43 @@ class BandReader {
   RowMask mask_;
 };
 
-// Calls visit(row, line) for each row of the tile, in order. 
+// Hands out the rows of a tile in order, from whichever reader suits the matrix.
+class TileReader {
+ public:
+  [[gnu::noinline]] TileReader(const Matrix& x, Tile tile, Scratch scratch)
+      : x_(x), tile_(tile), ahead_(ceil_div(kPrefetchBytes, tile.cols.size * sizeof(Real))) {
+    if (stored_by_rows(x)) {
+      rows_.emplace(x, tile.cols, scratch);
+      buffer_ = scratch.take<Real>(round_up(tile.cols.size, kLanes));
+    } else {
+      band_.emplace(x, tile.cols, scratch);
+    }
+  }
+
+  Line read(int64_t row) {
+    if (rows_) {
+      const Real* next = stored_row(x_, min(row + ahead_, tile_.rows.end() - 1), tile_.cols.first);
+      return {rows_->read(row, buffer_), tile_.cols.size, next};
+    }
+    const uint64_t in_band = uint64_t(row - tile_.rows.first) % kBand;
+    if (in_band == 0) band_->read({row, min(kBand, tile_.rows.end() - row)});
+    return {band_->row(in_band), tile_.cols.size};
+  }
+
+ private:
+  const Matrix& x_;
+  const Tile tile_;
+  const int64_t ahead_;
+  std::optional<RowReader> rows_;
+  std::optional<BandReader> band_;
+  Real* buffer_ = nullptr;
+};
+
+// Calls visit(row, line) for each row of the tile, in order.
 template <class Visit>
 inline void for_each_row(const Matrix& x, Tile tile, Scratch scratch, Visit visit) {
-  if (stored_by_rows(x)) {
-    RowReader reader(x, tile.cols, scratch);
-    Real* buffer = scratch.take<Real>(round_up(tile.cols.size, kLanes));
-    const int64_t ahead = ceil_div(kPrefetchBytes, tile.cols.size * sizeof(Real));
-    for (int64_t row = tile.rows.first; row < tile.rows.end(); ++row) {
-      const Real* next = stored_row(x, min(row + ahead, tile.rows.end() - 1), tile.cols.first);
-      visit(row, Line(reader.read(row, buffer), tile.cols.size, next));
-    }
-    return;
-  }
-  BandReader reader(x, tile.cols, scratch);
-  for (int64_t first = tile.rows.first; first < tile.rows.end(); first += kBand) {
-    const Range rows{first, min(kBand, tile.rows.end() - first)};
-    reader.read(rows);
-    for (int64_t i = 0; i < rows.size; ++i) visit(first + i, Line(reader.row(i), tile.cols.size));
-  }
+  TileReader reader(x, tile, scratch);
+  for (int64_t row = tile.rows.first; row < tile.rows.end(); ++row) visit(row, reader.read(row));
 }
 
 }  // namespace mmm

@@ -17,7 +17,7 @@ inline double tanh(double x) { return __builtin_tanh(x); }
 
 inline void activate(int64_t activation, Real* line, int64_t count) {
   if (activation == MMM_RELU) {
-    Line(line, round_up(count, kLanes)).for_each_vector( [=](int64_t i, Vec v) {
+    Line(line, round_up(count, kLanes)).for_each_vector([=](int64_t i, Vec v) {
       simd::store(line + i, simd::where(~(v <= Vec{}), v));
     });
     return;
@@ -50,8 +50,9 @@ class Writer {
   // Sets a row's sums to what they start from.
   void start(int64_t row, Real* sums, int64_t step = kLanes) const {
     if (job_.accumulate)
-      Line(target(row), cols_.size).for_each_vector(
-                            [=](int64_t i, Vec v) { simd::store(sums + i / kLanes * step, v); });
+      Line(target(row), cols_.size).for_each_vector([=](int64_t i, Vec v) {
+        simd::store(sums + i / kLanes * step, v);
+      });
     else
       for (int64_t i = 0; i < cols_.size; i += kLanes, sums += step) simd::store(sums, Vec{});
   }

@@ -112,12 +112,12 @@ void run(Job& job, int64_t task, Scratch scratch) {
       columns[j] = in_place ? stored_row(bt, cols.first + j, depths.first) : copies + j * stride;
     if (!in_place)
       for_each_row(bt, {cols, depths}, scratch, [&](int64_t col, Line column) {
-        column.copy_to( copies + (col - cols.first) * stride);
+        column.copy_to(copies + (col - cols.first) * stride);
       });
     for_each_row(job.a, {rows, depths}, scratch, [&](int64_t row, Line a) {
       const int64_t i = row - rows.first, e = entries.starts[i];
       prefetch<2>(a.next, a.size * sizeof(Real));
- kAdd(a.data, a.size, columns, entries.cols + e, entries.counts[i], entries.sums + e);
+      kAdd(a.data, a.size, columns, entries.cols + e, entries.counts[i], entries.sums + e);
     });
   }
   for (int64_t i = 0; i < rows.size; ++i) {

@@ -23,7 +23,7 @@ template <bool kFirst>
   int64_t e = 0;
   for (int64_t i = 0; i < rows; ++i, sums += kPanel) {
     prefetch<2>(next.panel, next.bytes_per_row, next.first_byte + i * next.bytes_per_row);
- Vec sum[kPanelVectors];
+    Vec sum[kPanelVectors];
 #pragma GCC unroll 8
     for (int v = 0; v < kPanelVectors; ++v) sum[v] = kFirst ? Vec{} : simd::load(sums + v * kLanes);
     for (const int64_t end = cell.starts[i + 1]; e < end; ++e) {
@@ -61,8 +61,8 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
         prefetch(next.values, 4 * kCacheLine);
         prefetch(next.depths, 2 * kCacheLine);
       }
-      add(row_lists::cell(job, rows.first + first, depth), end - first, panel, sums + first * kPanel,
-          {panel, next_byte + first * bytes_per_row, bytes_per_row});
+      add(row_lists::cell(job, rows.first + first, depth), end - first, panel,
+          sums + first * kPanel, {panel, next_byte + first * bytes_per_row, bytes_per_row});
       if (depth + job.tile_depth >= job.k)
         for (int64_t i = first; i < end; ++i) writer.write(rows.first + i, sums + i * kPanel);
     }

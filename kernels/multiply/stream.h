@@ -73,8 +73,8 @@ template <class Term>
 [[gnu::noinline]] void add_group(Group& group, const Real* a, int64_t depths, int64_t width,
                                  Real* sums, int64_t stride) {
   for (int64_t i = 0; i < group.rows; ++i)
-    group.counts[i] = Line(a + i * kChunk, depths).compress<1>( group.values + i * kSlot,
-                                        group.which + i * kSlot);
+    group.counts[i] =
+        Line(a + i * kChunk, depths).compress<1>(group.values + i * kSlot, group.which + i * kSlot);
   const auto whole = [](const Real* p) { return simd::load(p); };
   int64_t col = 0;
   for (; col + 8 * kLanes <= width; col += 8 * kLanes)
@@ -130,8 +130,9 @@ void add_stored_columns(const Job& job, Group& group, const Real* a, Range depth
     const int64_t size = min(kBand, depths.size - first);
     unsigned any = 0;
     for (int64_t i = 0; i < group.rows && !any; ++i)
-      Line(a + i * kChunk + first, size).for_each_vector(
-                            [&](int64_t, Vec v) { any |= simd::live_lanes(v); });
+      Line(a + i * kChunk + first, size).for_each_vector([&](int64_t, Vec v) {
+        any |= simd::live_lanes(v);
+      });
     if (!any) continue;
     reader.read({depths.first + first, size});
     add_group<Term>(group, a + first, size, cols.size, sums, stride);
@@ -156,9 +157,8 @@ void run(Job& job, int64_t task, Scratch scratch) {
   for (int64_t i = 0; i < rows.size; ++i) writer.start(rows.first + i, sums + i * stride);
   for (int64_t chunk = 0; chunk * kChunk < job.k; ++chunk) {
     const Range depths = piece(chunk, kChunk, job.k);
-    for_each_row(job.a, {rows, depths}, scratch, [&](int64_t row, Line line) {
-      line.copy_to( a + (row - rows.first) * kChunk);
-    });
+    for_each_row(job.a, {rows, depths}, scratch,
+                 [&](int64_t row, Line line) { line.copy_to(a + (row - rows.first) * kChunk); });
     if (stored_by_rows(job.b))
       add_stored_rows<Term>(job, group, a, depths, cols, sums, stride, scratch);
     else

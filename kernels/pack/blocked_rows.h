@@ -31,7 +31,7 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   const Tile tile = grid(job)[task];
   for_each_row(job.a, tile, scratch, [&](int64_t row, Line line) {
     const Row packed = row_of(job, tile.cols.first / kBlock, row);
-    *packed.count = line.compress<1>( packed.values, packed.offsets);
+    *packed.count = line.compress<1>(packed.values, packed.offsets);
   });
 }
 

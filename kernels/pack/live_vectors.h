@@ -45,7 +45,7 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   memset(counts, 0, strips * sizeof(uint16_t));
   for_each_row(job.b, tile, scratch, [=](int64_t depth, Line line) {
     int64_t found = 0;
-    line.for_each_vector( [&](uint64_t i, Vec v) {
+    line.for_each_vector([&](uint64_t i, Vec v) {
       live[found] = i / kLanes;
       found += simd::live_lanes(v) != 0;
     });

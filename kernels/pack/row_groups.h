@@ -23,15 +23,14 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   const Tile tile = grid(job)[task];
   Real* const first = group_of(job, tile.rows.first);
   const int64_t k = job.k, height = tile.rows.size;
-  for_each_row(transposed(job.a), {tile.cols, tile.rows}, scratch,
-               [=](int64_t depth, Line column) {
-                 for (int64_t row = 0; row < height; row += kGroupRows)
-                   for (int i = 0; i < kGroupRows; i += kLanes) {
-                     const int64_t left = height - row - i;
-                     simd::store(first + row * k + depth * kGroupRows + i,
-                                 left > 0 ? simd::load_up_to(column.data + row + i, left) : Vec{});
-                   }
-               });
+  for_each_row(transposed(job.a), {tile.cols, tile.rows}, scratch, [=](int64_t depth, Line column) {
+    for (int64_t row = 0; row < height; row += kGroupRows)
+      for (int i = 0; i < kGroupRows; i += kLanes) {
+        const int64_t left = height - row - i;
+        simd::store(first + row * k + depth * kGroupRows + i,
+                    left > 0 ? simd::load_up_to(column.data + row + i, left) : Vec{});
+      }
+  });
 }
 
 }  // namespace mmm::row_groups

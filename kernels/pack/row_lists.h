@@ -46,9 +46,8 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
     for (int64_t c = 0; c < count; ++c) {
       const Range depths = piece(c, tile_depth, tile.cols.size);
       int32_t* start = cells[c].starts + (row - tile.rows.first);
-      start[1] =
-          start[0] + line.part(depths).compress<kStep>(
-                                           cells[c].values + *start, cells[c].depths + *start);
+      start[1] = start[0] + line.part(depths).compress<kStep>(cells[c].values + *start,
+                                                              cells[c].depths + *start);
     }
   });
 }

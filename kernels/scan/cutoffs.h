@@ -37,8 +37,9 @@ inline mmm_cutoff find(const Real* row, int64_t stride, int64_t length, int64_t 
                        Real* magnitudes) {
   if (stride != 1)
     for (int64_t i = 0; i < length; ++i) magnitudes[i] = row[i * stride];
-  Line(stride == 1 ? row : magnitudes, length).for_each_vector(
-                        [=](int64_t i, Vec v) { simd::store(magnitudes + i, simd::magnitude(v)); });
+  Line(stride == 1 ? row : magnitudes, length).for_each_vector([=](int64_t i, Vec v) {
+    simd::store(magnitudes + i, simd::magnitude(v));
+  });
   Rank cutoff = 0;
   int64_t count = length, set_aside = 0, above = 0, from_cutoff = length;
   for (int bit = 8 * sizeof(Rank) - 2; bit >= 0; --bit) {

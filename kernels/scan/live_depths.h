@@ -21,16 +21,15 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   if (!stored_by_rows(job.a)) {
     return for_each_row(transposed(job.a), tile, scratch, [&](int64_t depth, Line column) {
       Bits any{};
-      column.for_each_vector( [&](int64_t, Vec v) { any |= Bits(v); });
+      column.for_each_vector([&](int64_t, Vec v) { any |= Bits(v); });
       if (simd::live_lanes(Vec(any))) flag(depth);
     });
   }
   Real* any = scratch.take<Real>(round_up(width, kLanes));
   memset(any, 0, round_up(width, kLanes) * sizeof(Real));
   for_each_row(job.a, tile, scratch, [=](int64_t, Line line) {
-    line.for_each_vector( [=](int64_t i, Vec v) {
-      simd::store(any + i, Vec(Bits(simd::load(any + i)) | Bits(v)));
-    });
+    line.for_each_vector(
+        [=](int64_t i, Vec v) { simd::store(any + i, Vec(Bits(simd::load(any + i)) | Bits(v))); });
   });
   for (int64_t i = 0; i < width; ++i)
     if (any[i] != 0) flag(tile.cols.first + i);

@@ -42,8 +42,9 @@ inline uint64_t probe(const Matrix& x, int64_t row, Range cols) {
     line = run;
   }
   uint64_t live = 0;
-  Line(line, cols.size).for_each_vector(
-                        [&](int64_t i, Vec v) { live |= uint64_t{simd::live_lanes(v)} << i; });
+  Line(line, cols.size).for_each_vector([&](int64_t i, Vec v) {
+    live |= uint64_t{simd::live_lanes(v)} << i;
+  });
   return live;
 }
 

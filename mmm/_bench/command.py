@@ -80,7 +80,7 @@ def _check(args: argparse.Namespace) -> None:
     """Refuse now what would otherwise fail after minutes of measuring."""
     if args.size < 16 or args.rounds < 1:
         raise ValueError("--size must be at least 16, and --rounds at least 1")
-    if args.json and (args.json.is_dir() or not os.access(args.json.parent, os.W_OK)):
+    if args.json and (args.json.is_dir() or not os.access(f"{args.json.parent}/.", os.W_OK)):
         raise ValueError(f"--json {args.json} must name a file in a folder that can be written")
     if args.plots:
         require("matplotlib", "bench")

@@ -69,7 +69,7 @@ def survey(
         coarse(one),
         _best_base(one, two, four),
         kept,
- kept_tiles,
+        kept_tiles,
         a.by_rows,
         b.by_rows,
         a.plain,

@@ -63,7 +63,7 @@ def is_readable(x: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
         and weight.ndim == 2
         and x.shape[-1:] == weight.shape[1:]
         and (bias is None or bias.shape == weight.shape[:1])
-        and not (torch.is_autocast_enabled("cpu") or torch._C._get_tracing_state())
+        and not torch.is_autocast_enabled("cpu")
         and not torch._C._len_torch_dispatch_stack()
     )
 
@@ -100,7 +100,9 @@ class Linear(nn.Linear):
         return nn.functional.linear(input, self.weight, self.bias)
 
     def _sparse_forward(self, x: Tensor) -> Tensor | None:
-        if torch.compiler.is_compiling() or type(x) is not Tensor or not is_large(x, self):
+        if torch.compiler.is_compiling() or torch._C._is_tracing():
+            return None
+        if type(x) is not Tensor or not is_large(x, self):
             return None
         weight, bias = self.weight, self.bias
         found = find_route(x, weight) if is_readable(x, weight, bias) else None
