@@ -1,0 +1,40 @@
+import os
+
+import numpy as np
+import pytest
+
+import mmm
+from mmm._native.backends import BACKENDS
+
+for variable in ("MMM_BACKEND", "MMM_NUM_THREADS", "MMM_REPRODUCIBLE"):
+    os.environ.pop(variable, None)
+
+
+@pytest.fixture(params=BACKENDS)
+def backend(request):
+    """Runs the test with each back end in force."""
+    reason = mmm.info()["backends"][request.param]["reason"]
+    if reason:
+        pytest.skip(f"{request.param} cannot run: {reason}")
+    with mmm.config_context(backend=request.param):
+        yield request.param
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    return np.dtype(request.param)
+
+
+@pytest.fixture(params=mmm.METHODS)
+def method(request):
+    return request.param
+
+
+@pytest.fixture
+def lanes(backend, dtype):
+    return BACKENDS[backend].vector_bytes // dtype.itemsize
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)

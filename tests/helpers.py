@@ -1,0 +1,91 @@
+"""Inputs, references and subprocesses. Small integers make every check exact."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import textwrap
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mmm
+
+ROOT = Path(__file__).resolve().parents[1]
+PACKAGE = Path(mmm.__file__).parent
+NATIVE = [name for name in mmm.METHODS if name not in ("auto", "dense")]
+
+
+def integers(rng, shape, dtype="float32", live=1.0, block=1):
+    """Non-zero integers from -4 to 4, of which runs of `block` stay with probability `live`."""
+    values = rng.integers(1, 5, shape) * rng.choice([-1, 1], shape)
+    keep = rng.random((*shape[:-1], -(-shape[-1] // block))) < live
+    return (values * keep.repeat(block, -1)[..., : shape[-1]]).astype(dtype)
+
+
+def operands(rng, m, k, n, dtype="float32", live=0.3):
+    return integers(rng, (m, k), dtype, live), integers(rng, (k, n), dtype, live, block=16)
+
+
+def real_operands(rng, m, k, n, dtype="float32", live=0.3):
+    return [x * rng.random(x.shape, np.dtype(dtype)) for x in operands(rng, m, k, n, dtype, live)]
+
+
+def by_the_zero_rule(a, b):
+    c = np.zeros((len(a), b.shape[1]), np.result_type(a, b))
+    with np.errstate(all="ignore"):
+        for column, row in zip(a.T, b, strict=True):
+            c += np.where(np.outer(column != 0, row != 0), np.outer(column, row), 0)
+    return c
+
+
+def assert_equal(actual, expected):
+    assert np.shape(actual) == np.shape(expected)
+    np.testing.assert_array_equal(actual, expected)
+
+
+def run(*command, env=None, cwd=None, check=True, timeout=600):
+    with tempfile.TemporaryDirectory() as elsewhere:
+        done = subprocess.run(
+            list(map(str, command)),
+            env={**os.environ, **(env or {})},
+            cwd=cwd or elsewhere,
+            capture_output=True,
+            text=True,
+            timeout=timeout,
+            check=False,
+        )
+    if check:
+        assert done.returncode == 0, f"{done.stdout[-3000:]}\n{done.stderr[-3000:]}"
+    return done
+
+
+def run_python(code, *, prefix=(), python=sys.executable, **options):
+    """Runs code in a new interpreter, outside the checkout, and returns what it printed."""
+    return run(*prefix, python, "-c", textwrap.dedent(code), **options).stdout.strip()
+
+
+def with_product(code):
+    """The code, after a definition of `a`, `b`, and `check()` of a threaded native product."""
+    return """
+import numpy as np, mmm
+rng = np.random.default_rng(0)
+a, b = (rng.integers(-3, 4, (300, 300)) * (rng.random((300, 300)) < 0.2) for _ in "ab")
+expected = np.einsum("ik,kj->ij", a, b)
+a, b = a.astype("f"), b.astype("f")
+def check(**options):
+    assert np.array_equal(mmm.matmul(a, b, **{"method": "strips", **options}), expected)
+""" + textwrap.dedent(code)
+
+
+def copy_package(folder):
+    """A copy of mmm that PYTHONPATH=folder imports. Returns its folder of libraries."""
+    shutil.copytree(PACKAGE, folder / "mmm")
+    return folder / "mmm" / "_native" / "lib"
+
+
+def needs(*tools):
+    absent = [tool for tool in tools if shutil.which(tool) is None]
+    return pytest.mark.skipif(bool(absent), reason=f"needs {', '.join(absent)}")

@@ -1,0 +1,111 @@
+"""Holds each native scan equal to a numpy definition of what it fills in."""
+
+import numpy as np
+import pytest
+from helpers import assert_equal, integers
+
+from mmm import _formats as formats
+from mmm._context import resolve
+from mmm._formats import Tiling
+from mmm._native import abi, memory
+from mmm._operand import Operand
+from mmm._plan.tiling import SCRATCH_BYTES
+from mmm._run.scans import find_live_depths
+
+
+@pytest.fixture(params="CF")
+def x(request, backend, dtype, rng):
+    values = integers(rng, (301, 530), dtype, 0.4) * (integers(rng, (301, 530), dtype, 0.5, 8) != 0)
+    return np.array(values, order=request.param)
+
+
+def pack(form, x, side, tiling):
+    context, operand = resolve(x.itemsize), Operand(x)
+    size, k = x.shape if side == "a" else x.shape[::-1]
+    arrays = [
+        np.full(shape, 99, x.dtype if dtype == "real" else dtype)
+        for shape, dtype in form.arrays(context.library, tiling, size, k)
+    ]
+    scratch = memory.Buffer(2 * SCRATCH_BYTES)
+    job = abi.Job(form.step, 0, 0, size, k, size, *tiling, 2, SCRATCH_BYTES, *context.pool)
+    job.scratch, job.a, job.b = scratch.address, operand.native, operand.native
+    job.packed_a = job.packed_b = abi.Packed(*map(memory.address, arrays))
+    context.library.run(job)
+    return arrays
+
+
+def padded(x, width):
+    """x cut into runs of `width` columns, as [row, run, column]."""
+    return np.pad(x, ((0, 0), (0, -x.shape[1] % width))).reshape(len(x), -1, width)
+
+
+def test_blocked_rows(x):
+    values, offsets, counts = pack(formats.BLOCKED_ROWS, x, "a", Tiling(256, 256, 256))
+    blocks = padded(x, 256).swapaxes(0, 1)
+    assert_equal(counts, np.count_nonzero(blocks, axis=2))
+    used = np.arange(256) < counts[..., None]
+    assert_equal(offsets[used], np.nonzero(blocks)[2])
+    assert_equal(values[used], blocks[blocks != 0])
+
+
+def test_row_lists(x):
+    values, index, starts = pack(formats.ROW_LISTS, x, "a", Tiling(32, 112, 0))
+    step = resolve(x.itemsize).library.panel_cols * x.itemsize // 8
+    for i, j in np.ndindex(starts.shape[:2]):
+        cell = x[32 * i : 32 * (i + 1), 112 * j : 112 * (j + 1)]
+        ends = np.count_nonzero(cell, axis=1).cumsum()
+        assert_equal(starts[i, j, : len(cell) + 1], [0, *ends])
+        assert_equal(index[i, j, : ends[-1]], np.nonzero(cell)[1] * step)
+        assert_equal(values[i, j, : ends[-1]], cell[cell != 0])
+
+
+def test_column_lists(x, lanes):
+    slots, _, counts = pack(formats.COLUMN_LISTS, x, "a", Tiling(160, 256, 0))
+    entry = np.dtype([("value", x.dtype), ("offset", "u2")])
+    for tile, depth in np.ndindex(counts.shape):
+        column = x[160 * tile : 160 * (tile + 1), depth]
+        rows = np.flatnonzero(column)
+        spare = range(160, 160 + -len(rows) % 4)
+        found = np.frombuffer(slots[tile, depth], entry, counts[tile, depth])
+        assert found["value"].tolist() == [*column[rows], *[0] * len(spare)]
+        assert (found["offset"] / (lanes * x.itemsize)).tolist() == [*rows, *spare]
+
+
+def test_row_groups(x):
+    (values,) = pack(formats.ROW_GROUPS, x, "a", Tiling(0, 0, 0))
+    assert_equal(values, padded(x.T, values.shape[2]).swapaxes(0, 1))
+
+
+def test_live_vectors(x, lanes):
+    values, depths, counts = pack(formats.LIVE_VECTORS, x, "b", Tiling(0, 0, 0))
+    vectors = padded(x, lanes)
+    for block, strip in np.ndindex(counts.shape):
+        first = 256 * block
+        live = first + np.flatnonzero(vectors[first : first + 256, strip].any(axis=1))
+        used = slice(first, first + int(counts[block, strip]))
+        assert_equal(depths[strip, used], live)
+        assert_equal(values[strip, used], vectors[live, strip])
+
+
+def test_panels(x):
+    (values,) = pack(formats.PANELS, x, "b", Tiling(0, 0, 0))
+    assert_equal(values[:, : len(x)], padded(x, values.shape[2]).swapaxes(0, 1))
+
+
+@pytest.mark.parametrize("base", [1, 2, 4])
+def test_patterns_and_their_functions(x, lanes, base):
+    width = max(256, 8 * base * lanes)
+    values, functions, patterns = pack(formats.PATTERNS, x, "b", Tiling(256, 256, width, base))
+    panels = padded(x, width).swapaxes(0, 1)
+    live = panels.reshape(len(panels), len(x), -1, base * lanes).any(axis=3)
+    assert_equal(values, panels)
+    assert_equal(patterns, np.packbits(live, axis=2, bitorder="little"))
+    pairs = set(zip(patterns.flat, functions.flat, strict=True))
+    assert len(pairs) == len(np.unique(patterns)) == len(np.unique(functions))
+
+
+def test_live_depths(x, rng):
+    x[:, rng.random(x.shape[1]) < 0.5] = -0.0
+    x[:, 7], x[300, 7] = 0, np.nan
+    found = find_live_depths(Operand(x), resolve(x.itemsize))
+    assert_equal(found, np.flatnonzero((x != 0).any(axis=0)))

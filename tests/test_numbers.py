@@ -1,0 +1,94 @@
+import ctypes
+import platform
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from helpers import NATIVE, assert_equal, by_the_zero_rule, integers, operands, real_operands
+
+import mmm
+
+FUSED = [b for b in mmm.available_backends() if b != "generic" or platform.machine() != "x86_64"]
+
+
+@pytest.mark.parametrize("where", ["a", "b", "ab"])
+@pytest.mark.parametrize("sizes", [(45, 70, 50), (60, 3, 70), (2, 4200, 9)])
+def test_zero_rule(backend, dtype, method, rng, where, sizes):
+    m, k, n = sizes
+    a, b = integers(rng, (m, k), dtype, 0.3), integers(rng, (k, n), dtype, 0.3)
+    for name, x in (("a", a), ("b", b)):
+        x[(x == 0) & (rng.random(x.shape) < 0.5)] = -0.0
+        if name in where:
+            x.flat[rng.choice(x.size, 6, replace=False)] = [np.nan, np.inf, -np.inf] * 2
+    expected = by_the_zero_rule(a, b)
+    assert np.isfinite(expected).any()
+    assert_equal(mmm.matmul(a, b, method=method), expected)
+    assert_equal(mmm.matmul(a, np.asfortranarray(b), method=method), expected)
+    assert_equal(mmm.matmul(a, mmm.prepare(b), method=method), expected)
+    assert_equal(mmm.matmul(a, np.stack([b, b]), method=method), np.stack([expected] * 2))
+
+
+def test_masked_out_entries_may_be_anything(backend, dtype, method, rng):
+    a, b = operands(rng, 45, 70, 50, dtype, live=0.8)
+    a_mask, b_mask, out_mask = (rng.random(x.shape) < 0.5 for x in (a, b, a @ b))
+    a[0, a_mask[0].argmax()] = np.inf
+    expected = np.where(out_mask, by_the_zero_rule(np.where(a_mask, a, 0), b * b_mask), 0)
+    a[~a_mask], b[~b_mask] = np.nan, np.inf
+    c = mmm.matmul(a, b, a_mask=a_mask, b_mask=b_mask, out_mask=out_mask, method=method)
+    assert_equal(c, expected)
+
+
+def test_subnormals_are_live(backend, dtype, method, rng):
+    a, b = operands(rng, 20, 40, 35, dtype)
+    tiny = np.finfo(dtype).smallest_subnormal
+    assert_equal(mmm.matmul(a * tiny, b, method=method), (a @ b) * tiny)
+    assert_equal(mmm.matmul(a, b * tiny, method=method), (a @ b) * tiny)
+
+
+def test_overflow_is_infinite_and_silent(backend, dtype, method):
+    a = np.full((3, 4), np.finfo(dtype).max)
+    with np.errstate(all="raise"):
+        assert np.isposinf(mmm.matmul(a, a.T, method=method)).all()
+
+
+def test_error_is_within_rounding(backend, dtype, method, rng):
+    a, b = real_operands(rng, 40, 900, 50, dtype)
+    exact = a.astype(np.longdouble) @ b.astype(np.longdouble)
+    bound = np.sqrt(900) * np.finfo(dtype).eps * (np.abs(a) @ np.abs(b))
+    assert (np.abs(mmm.matmul(a, b, method=method) - exact) <= bound).all()
+
+
+@pytest.mark.parametrize("sizes", [(130, 700, 150), (9, 4300, 70)])
+def test_same_answer_everywhere(dtype, rng, sizes):
+    a, b = real_operands(rng, *sizes, dtype)
+    for backends in filter(None, (FUSED, ["generic"])):
+        first = mmm.matmul(a, b, method="rows", backend=backends[0], threads=1)
+        for backend in backends:
+            for method in ("auto", *NATIVE):
+                for threads, y in ((1, b), (3, np.asfortranarray(b)), (64, mmm.prepare(b))):
+                    options = {"backend": backend, "threads": threads, "reproducible": True}
+                    assert_equal(mmm.matmul(a, y, method=method, **options), first)
+
+
+@pytest.mark.skipif(not FUSED, reason="no back end with FMA runs here")
+def test_terms_are_fused_in_order_of_depth(rng):
+    a, b = real_operands(rng, 3, 300, 5, "float64", live=0.8)
+    expected = np.zeros((3, 5))
+    for i, j in np.ndindex(expected.shape):
+        for x, y in zip(a[i], b[:, j], strict=True):
+            expected[i, j] = Fraction(x) * Fraction(y) + Fraction(expected[i, j])
+    assert_equal(mmm.matmul(a, b, reproducible=True, backend=FUSED[0]), expected)
+
+
+def test_helpers_round_as_the_caller_does(rng):
+    a, b = real_operands(rng, 600, 600, 600)
+    nearest = mmm.matmul(a, b, method="rows", threads=2)
+    libm, upward = ctypes.CDLL("libm.so.6"), {"x86_64": 0x800, "aarch64": 0x400000}
+    libm.fesetround(upward[platform.machine()])
+    try:
+        alone, helped = (mmm.matmul(a, b, method="rows", threads=t) for t in (1, 2))
+    finally:
+        libm.fesetround(0)
+    assert_equal(alone, helped)
+    assert not np.array_equal(alone, nearest)
+    assert_equal(mmm.matmul(a, b, method="rows", threads=2), nearest)

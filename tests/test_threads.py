@@ -1,0 +1,169 @@
+import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from helpers import NATIVE, assert_equal, operands, real_operands, run_python, with_product
+
+import mmm
+
+
+def test_python_threads_share_a_prepared(backend, rng):
+    a, b = real_operands(rng, 200, 300, 260)
+    jobs = [(a[i:], NATIVE[i % len(NATIVE)]) for i in range(24)]
+    serial = [mmm.matmul(x, b, method=method, threads=1) for x, method in jobs]
+    prepared = mmm.prepare(b)
+
+    def multiply(job):
+        return mmm.matmul(job[0], prepared, method=job[1], backend=backend, threads=4)
+
+    with ThreadPoolExecutor(8) as pool:
+        for result, expected in zip(pool.map(multiply, jobs), serial, strict=True):
+            assert_equal(result, expected)
+
+
+@pytest.mark.racy
+def test_the_gil_is_released(rng):
+    a, b = operands(rng, 512, 512, 512, live=1)
+    out, interval = np.full((512, 512), np.nan, "f"), sys.getswitchinterval()
+    states = set()
+    sys.setswitchinterval(1e-5)
+    try:
+        for _ in range(20):
+            out[...] = np.nan
+            worker = threading.Thread(
+                target=mmm.matmul,
+                args=(a, b),
+                kwargs={"method": "pattern", "threads": 1, "out": out},
+            )
+            worker.start()
+            while worker.is_alive():
+                states.add((np.isnan(out[0, 0]), np.isnan(out[-1, -1])))
+            if (False, True) in states:
+                break
+    finally:
+        sys.setswitchinterval(interval)
+    assert (False, True) in states  # Python saw the result half written
+
+
+@pytest.mark.release
+@pytest.mark.parametrize("during", [False, True])
+def test_parent_and_child_go_on_after_a_fork(during):
+    code = f"""
+        import os, signal, threading
+        check(threads=4)
+        busy = {during}
+        def keep_multiplying():
+            while busy:
+                check(threads=4)
+        thread = threading.Thread(target=keep_multiplying)
+        thread.start()
+        statuses = set()
+        for _ in range(20):
+            if not (child := os.fork()):
+                signal.alarm(60)
+                check(threads=4)
+                os._exit(len(os.listdir("/proc/self/task")) < 2)
+            statuses.add(os.waitpid(child, 0)[1])
+            check(threads=4)
+        busy = False
+        thread.join()
+        print(statuses)
+    """
+    assert run_python(with_product(code)) == "{0}"
+
+
+@pytest.mark.release
+def test_threadpool_limits_hold_from_before_the_first_product():
+    code = """
+        import os, threadpoolctl
+        def threads():
+            return mmm.plan(a, b, method="dots").threads
+        mmm.set_config(threads=3)
+        with threadpoolctl.threadpool_limits(1):
+            before = len(os.listdir("/proc/self/task"))
+            check()
+            print(len(os.listdir("/proc/self/task")) - before)
+            with threadpoolctl.threadpool_limits(2):
+                print(threads())
+            print(threads())
+        print(threads())
+    """
+    assert run_python(with_product(code)).split() == ["0", "2", "1", "3"]
+
+
+@pytest.mark.release
+def test_it_goes_on_when_threads_cannot_be_created():
+    code = """
+        import ctypes, os
+        libc, attributes = ctypes.CDLL(None), ctypes.create_string_buffer(128)
+        libc.pthread_attr_init(attributes)
+        libc.pthread_attr_setstacksize(attributes, ctypes.c_size_t(1 << 60))
+        assert libc.pthread_setattr_default_np(attributes) == 0
+        before = len(os.listdir("/proc/self/task"))
+        check(threads=8)
+        print(len(os.listdir("/proc/self/task")) - before)
+    """
+    assert run_python(with_product(code)) == "0"
+
+
+@pytest.mark.release
+def test_idle_helpers_sleep():
+    code = """
+        import os, time
+        before = set(os.listdir("/proc/self/task"))
+        check(threads=3)
+        def states():
+            helpers = set(os.listdir("/proc/self/task")) - before
+            return {open(f"/proc/self/task/{t}/stat").read().split()[2] for t in helpers}
+        while states() != {"S"}:
+            time.sleep(0.01)
+        print("asleep")
+    """
+    assert run_python(with_product(code), timeout=60) == "asleep"
+
+
+@pytest.mark.release
+def test_helpers_that_never_get_a_core_are_not_waited_for():
+    """The helpers share a core with a busy process and have the lowest priority there is."""
+    core = max(os.sched_getaffinity(0))
+    spin = f"import os; os.sched_setaffinity(0, [{core}])\nwhile True: pass"
+    code = f"""
+        import os
+        before = set(os.listdir("/proc/self/task"))
+        check(threads=4)
+        for helper in map(int, set(os.listdir("/proc/self/task")) - before):
+            os.sched_setaffinity(helper, [{core}])
+            os.setpriority(os.PRIO_PROCESS, helper, 19)
+        for _ in range(50):
+            check(threads=4)
+        print("done")
+    """
+    with subprocess.Popen([sys.executable, "-c", spin]) as busy:
+        try:
+            assert run_python(with_product(code), timeout=120) == "done"
+        finally:
+            busy.kill()
+
+
+@pytest.mark.release
+@pytest.mark.parametrize("method", ["dense", *NATIVE])
+def test_ctrl_c_stops_a_long_product_and_its_workers(method):
+    code = f"""
+        import signal, time
+        x, y = np.ones((8192, 4096), "f"), np.ones((4096, 8192), "f")
+        out = np.zeros((8192, 8192), "f")
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        signal.setitimer(signal.ITIMER_REAL, 0.2)
+        try:
+            mmm.matmul(x, y, method="{method}", out=out, threads=2)
+        except KeyboardInterrupt:
+            done = np.count_nonzero(out)
+            time.sleep(0.1)
+            print(done < out.size, done == np.count_nonzero(out))
+        check()
+    """
+    assert run_python(with_product(code), env={"OPENBLAS_NUM_THREADS": "2"}) == "True True"
