@@ -20,9 +20,6 @@ inline constexpr int kBand = 64;
 // The paper's sub-matrix edge, and the depths in one packing task of B.
 inline constexpr int kBlock = 256;
 
-// Strips updates this many rows per turn: more gains nothing, and pads short lists.
-inline constexpr int kUnroll = 4;
-
 // Rows whose lists are stored end to end, and packed by one task.
 inline constexpr int kListRows = 32;
 
@@ -30,8 +27,8 @@ inline constexpr int kListRows = 32;
 inline constexpr int kPanelVectors = simd::kBytes == 64 ? 4 : 8;
 inline constexpr int kPanel = kPanelVectors * kLanes;
 
-// The sums that tiles holds: half the registers.
-inline constexpr int kGroupRows = simd::kRegisters / 2;
+// The sums that tiles holds: 12 leave 4 of 16 registers for loads; 16 floats are a cache line.
+inline constexpr int kGroupRows = simd::kRegisters == 16 ? 12 : 16;
 
 // A call pauses after this long, so that Ctrl-C is seen.
 inline constexpr int64_t kSliceNanoseconds = 100'000'000;

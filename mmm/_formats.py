@@ -14,11 +14,11 @@ from ._native.abi import Step
 from ._native.loader import Library
 from ._native.memory import CACHE_LINE
 
-# These mirror kernels/tuning.h.
+# These mirror kernels/tuning.h and kernels/io/bits.h.
 BAND = 64
 BLOCK = 256
 LIST_ROWS = 32
-UNROLL = 4
+LIST_SLACK = 8
 
 
 class Tiling(NamedTuple):
@@ -57,7 +57,7 @@ def round_up(a: int, b: int) -> int:
 
 def _column_lists(library: Library, tiling: Tiling, m: int, k: int) -> Arrays:
     lists = (ceil_div(m, tiling.rows), k)
-    lines = ceil_div((tiling.rows + UNROLL + 1) * (library.itemsize + 2), CACHE_LINE) | 1
+    lines = ceil_div((tiling.rows + 4) * (library.itemsize + 2), CACHE_LINE) | 1
     return ((*lists, lines * CACHE_LINE), "uint8"), ((0,), "uint8"), (lists, "uint16")
 
 
@@ -68,7 +68,7 @@ def _row_lists(library: Library, tiling: Tiling, m: int, k: int) -> Arrays:
 
 
 def _blocked_rows(library: Library, tiling: Tiling, m: int, k: int) -> Arrays:
-    slots = (ceil_div(k, BLOCK), m, min(BLOCK, round_up(k, library.lanes)))
+    slots = (ceil_div(k, BLOCK), m, min(BLOCK, k) + LIST_SLACK)
     return (slots, "real"), (slots, "uint16"), (slots[:2], "uint16")
 
 

@@ -43,7 +43,7 @@ def test_blocked_rows(x):
     values, offsets, counts = pack(formats.BLOCKED_ROWS, x, "a", Tiling(256, 256, 256))
     blocks = padded(x, 256).swapaxes(0, 1)
     assert_equal(counts, np.count_nonzero(blocks, axis=2))
-    used = np.arange(256) < counts[..., None]
+    used = np.arange(values.shape[2]) < counts[..., None]
     assert_equal(offsets[used], np.nonzero(blocks)[2])
     assert_equal(values[used], blocks[blocks != 0])
 
@@ -61,14 +61,14 @@ def test_row_lists(x):
 
 def test_column_lists(x, lanes):
     slots, _, counts = pack(formats.COLUMN_LISTS, x, "a", Tiling(160, 256, 0))
-    entry = np.dtype([("value", x.dtype), ("offset", "u2")])
+    quad = np.dtype([("values", x.dtype, 4), ("offsets", "u2", 4)])
     for tile, depth in np.ndindex(counts.shape):
         column = x[160 * tile : 160 * (tile + 1), depth]
         rows = np.flatnonzero(column)
         spare = range(160, 160 + -len(rows) % 4)
-        found = np.frombuffer(slots[tile, depth], entry, counts[tile, depth])
-        assert found["value"].tolist() == [*column[rows], *[0] * len(spare)]
-        assert (found["offset"] / (lanes * x.itemsize)).tolist() == [*rows, *spare]
+        found = np.frombuffer(slots[tile, depth], quad, counts[tile, depth])
+        assert found["values"].ravel().tolist() == [*column[rows], *[0] * len(spare)]
+        assert (found["offsets"].ravel() / (lanes * x.itemsize)).tolist() == [*rows, *spare]
 
 
 def test_row_groups(x):

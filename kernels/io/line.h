@@ -3,7 +3,7 @@
 // few instructions per vector would otherwise have too few loads in flight.
 #pragma once
 
-#include "step.h"
+#include "io/bits.h"
 
 namespace mmm {
 
@@ -38,15 +38,50 @@ struct Line {
     for_each_vector([=](int64_t i, Vec v) { simd::store(target + i, v); });
   }
 
-  // Packs the non-zeros and their positions times kStep, and returns how many. Needs room for the
-  // line rounded up to whole vectors.
-  template <int kStep>
-  [[gnu::always_inline]] int64_t compress(Real* values, uint16_t* offsets) const {
-    simd::Compressor<kStep> compressor;
-    int64_t found = 0;
-    for_each_vector(
-        [&](int64_t, Vec v) { found += compressor.append(v, values + found, offsets + found); });
-    return found;
+  // Lists the positions of the non-zeros, and returns how many.
+  [[gnu::noinline]] int64_t find_live(uint16_t* positions) const {
+    const Line line = *this;
+    return list_bits(size, positions, [line](int64_t first) __attribute__((always_inline)) {
+      return line.word_at<kLanes>(first, [](Vec v) { return simd::live_lanes(v); });
+    });
+  }
+
+  // The same for the vectors that hold a non-zero.
+  [[gnu::noinline]] int64_t find_live_vectors(uint16_t* positions) const {
+    const Line line = *this;
+    return list_bits(
+        ceil_div(size, kLanes), positions, [line](int64_t first) __attribute__((always_inline)) {
+          return line.word_at<1>(first * kLanes, [](Vec v) { return simd::live_lanes(v) != 0; });
+        });
+  }
+
+  // Packs the non-zeros and their positions, and returns how many.
+  int64_t compress(Real* values, uint16_t* positions) const {
+    const Real* const entries = data;
+    const int64_t count = find_live(positions);
+#pragma GCC unroll 1
+    for (int64_t e = 0; e < count; ++e) values[e] = entries[positions[e]];
+    return count;
+  }
+
+ private:
+  // A word of kBits per vector, from the entry `first` on.
+  template <int kBits, class Test>
+  [[gnu::always_inline]] uint64_t word_at(int64_t first, Test test) const {
+    constexpr int kEntries = kWordBits / kBits * kLanes;
+    uint64_t word = 0;
+    if (first + kEntries > size) {
+      part({first, size - first}).for_each_vector([&](uint64_t i, Vec v) {
+        word |= uint64_t{test(v)} << i / kLanes * kBits;
+      });
+      return word;
+    }
+#pragma GCC unroll 64
+    for (int i = 0; i < kEntries; i += kLanes) {
+      if (i * sizeof(Real) % kCacheLine == 0) prefetch<2>(next + first + i, 1);
+      word |= uint64_t{test(simd::load(data + first + i))} << i / kLanes * kBits;
+    }
+    return word;
   }
 };
 

@@ -32,7 +32,7 @@ struct Fused {
 };
 
 inline constexpr int kChunk = 1024;  // depths of A that are looked at together
-inline constexpr int kSlot = kBand + kLanes;
+inline constexpr int kSlot = kBand + kListSlack;
 
 // Up to kBand rows of B, and for each row of A the non-zeros that meet them.
 struct Group {
@@ -74,7 +74,7 @@ template <class Term>
                                  Real* sums, int64_t stride) {
   for (int64_t i = 0; i < group.rows; ++i)
     group.counts[i] =
-        Line(a + i * kChunk, depths).compress<1>(group.values + i * kSlot, group.which + i * kSlot);
+        Line(a + i * kChunk, depths).compress(group.values + i * kSlot, group.which + i * kSlot);
   const auto whole = [](const Real* p) { return simd::load(p); };
   int64_t col = 0;
   for (; col + 8 * kLanes <= width; col += 8 * kLanes)
@@ -88,14 +88,13 @@ template <class Term>
 
 // Lists the depths at which some row is live, and moves their entries to the front of each row.
 inline int64_t drop_dead_depths(Real* a, int64_t rows, int64_t depths, uint16_t* live) {
-  simd::Compressor<1> compressor;
-  int64_t count = 0;
+  Real any[kChunk];
   for (int64_t d = 0; d < depths; d += kLanes) {
-    Bits any{};
-    for (int64_t i = 0; i < rows; ++i) any |= simd::load(a + i * kChunk + d) != Vec{};
-    Real unused[kLanes];
-    count += compressor.append(simd::where(any, simd::broadcast(1)), unused, live + count);
+    Bits bits{};
+    for (int64_t i = 0; i < rows; ++i) bits |= Bits(simd::load(a + i * kChunk + d));
+    simd::store(any + d, Vec(bits));
   }
+  const int64_t count = Line(any, depths).find_live(live);
   if (count < depths)
     for (Real* row = a; row < a + rows * kChunk; row += kChunk)
       for (int64_t d = 0; d < count; ++d) row[d] = row[live[d]];
@@ -105,7 +104,7 @@ inline int64_t drop_dead_depths(Real* a, int64_t rows, int64_t depths, uint16_t*
 template <class Term>
 void add_stored_rows(const Job& job, Group& group, Real* a, Range depths, Range cols, Real* sums,
                      int64_t stride, Scratch scratch) {
-  uint16_t* live = scratch.take<uint16_t>(kChunk + kLanes);
+  uint16_t* live = scratch.take<uint16_t>(kChunk + kListSlack);
   Real* buffers = scratch.take<Real>(job.tile_depth * stride);
   RowReader reader(job.b, cols, scratch);
   const int64_t count = drop_dead_depths(a, group.rows, depths.size, live);

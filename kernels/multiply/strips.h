@@ -9,13 +9,13 @@
 
 namespace mmm::strips {
 
-using column_lists::Entry;
+using column_lists::Quad;
 
 // A live vector of B and the list it meets.
 struct Pair {
   const Real* vector;
-  const Entry* first;
-  const Entry* end;
+  const Quad* first;
+  const Quad* end;
 };
 
 // Lists are short and far apart, so each is fetched this many pairs early.
@@ -23,8 +23,8 @@ inline constexpr int kAhead = 4;
 
 inline int64_t find_pairs(const Job& job, column_lists::Lists lists, int64_t strip, Pair* pairs) {
   Pair* pair = pairs;
-  live_vectors::for_each(job, strip, [&](int64_t depth, const Real* vector) {
-    const auto* first = reinterpret_cast<const Entry*>(lists.slots + depth * lists.slot_bytes);
+  live_vectors::for_each(job, strip, {0, job.k}, [&](int64_t depth, const Real* vector) {
+    const auto* first = reinterpret_cast<const Quad*>(lists.slots + depth * lists.slot_bytes);
     const int64_t count = lists.counts[depth];
     *pair = {vector, first, first + count};
     pair += count > 0;
@@ -39,23 +39,23 @@ inline int64_t find_pairs(const Job& job, column_lists::Lists lists, int64_t str
     prefetch(pair[kAhead].vector, 1);
     prefetch(pair[kAhead].first, list_bytes);
     const Vec vector = simd::load(pair->vector);
-    const Entry* entry = pair->first;
-    const Entry* const last = pair->end;
+    const Quad* quad = pair->first;
+    const Quad* const last = pair->end;
     do {
-      uint64_t offsets[kUnroll];
-      Vec sums[kUnroll];
+      uint64_t four, offsets[4];
+      memcpy(&four, quad->offsets, sizeof four);
+      Vec sums[4];
+      simd::broadcast_four(quad->values, sums);
 #pragma GCC unroll 4
-      for (int u = 0; u < kUnroll; ++u) {
-        offsets[u] = entry[u].offset;
-        const Vec sum = simd::load(reinterpret_cast<Real*>(strip + offsets[u]));
-        sums[u] = simd::fma(simd::broadcast(entry[u].value), vector, sum);
+      for (int u = 0; u < 4; ++u) {
+        offsets[u] = uint16_t(four >> 16 * u);
+        sums[u] =
+            simd::fma(sums[u], vector, simd::load(reinterpret_cast<Real*>(strip + offsets[u])));
         asm("" : "+r"(offsets[u]));  // or the compiler spends an addition on sharing the address
       }
 #pragma GCC unroll 4
-      for (int u = 0; u < kUnroll; ++u)
-        simd::store(reinterpret_cast<Real*>(strip + offsets[u]), sums[u]);
-      entry += kUnroll;
-    } while (entry < last);
+      for (int u = 0; u < 4; ++u) simd::store(reinterpret_cast<Real*>(strip + offsets[u]), sums[u]);
+    } while (++quad < last);
   }
 }
 
@@ -64,13 +64,14 @@ inline int64_t usual_list_bytes(const uint16_t* counts, int64_t k) {
   const int64_t sampled = min(k, kBlock);
   int32_t total = 0;
   for (int64_t depth = 0; depth < sampled; ++depth) total += counts[depth];
-  return min(total * sizeof(Entry) / sampled + kCacheLine / 4, 8 * kCacheLine);
+  return min(total * sizeof(Quad) / sampled + kCacheLine / 4, 8 * kCacheLine);
 }
 
 inline void run(Job& job, int64_t task, Scratch scratch) {
   const auto [rows, cols] = result_tile(job, task);
   const int64_t strips = ceil_div(cols.size, kLanes);
-  const int64_t lines = ceil_div((job.tile_rows + kUnroll) * simd::kBytes, kCacheLine) | 1;
+  const int64_t lines =
+      ceil_div((job.tile_rows + column_lists::kSpareRows) * simd::kBytes, kCacheLine) | 1;
   const int64_t step = lines * kCacheLine / sizeof(Real);
   const column_lists::Lists lists = column_lists::lists_at(job, rows.first, 0);
   const int64_t list_bytes = usual_list_bytes(lists.counts, job.k);

@@ -1,6 +1,10 @@
 // Tiles skips the dead vectors of B alone. It holds kGroupRows rows by one vector of C in registers
 // and walks the strip's live depths, near the machine's peak, multiplying A's zeros like any other
 // number. It also skips the register tiles that the result's mask drops whole.
+//
+// For tile_depth depths at a time, a group of A stays in L1 and B's live vectors stream from L2.
+// Rows go in pairs, which halves the loads: one broadcast holds two entries of A, and meets the
+// even lanes of B and then the odd ones. So the sums are crossed until they are written.
 #pragma once
 
 #include "io/write.h"
@@ -9,77 +13,126 @@
 
 namespace mmm::tiles {
 
-// A live vector, as element offsets into B's strip and into a group of A.
-struct Live {
-  int32_t b, a;
-};
+inline constexpr int kTile = kGroupRows * kLanes;
 
-inline constexpr int kAhead = 12;
-
-[[gnu::noinline]] inline void add_strip(const Live* live, const Live* end, const Real* group,
-                                        const Real* strip, bool accumulate, Real* sums) {
-  Vec sum[kGroupRows];
-#pragma GCC unroll 16
-  for (int i = 0; i < kGroupRows; ++i) sum[i] = accumulate ? simd::load(sums + i * kLanes) : Vec{};
-  for (; live < end; ++live) {
-    prefetch(group + live[kAhead].a, kGroupRows * sizeof(Real));
-    prefetch(strip + live[kAhead].b, 1);
-    const Vec vector = simd::load(strip + live->b);
-    const Real* a = group + live->a;
-#pragma GCC unroll 16
-    for (int i = 0; i < kGroupRows; ++i) sum[i] = simd::fma(simd::broadcast(a[i]), vector, sum[i]);
+// Crosses pairs of rows, or uncrosses them.
+inline void cross(Real* sums, int64_t count) {
+  for (Real* p = sums; p < sums + count; p += 2 * kLanes) {
+    const Vec first = simd::load(p), second = simd::load(p + kLanes);
+    simd::store(p, simd::evens(first, second));
+    simd::store(p + kLanes, simd::odds(first, second));
   }
-#pragma GCC unroll 16
-  for (int i = 0; i < kGroupRows; ++i) simd::store(sums + i * kLanes, sum[i]);
 }
 
-inline bool any_kept(const uint8_t* kept, int64_t count) {
-  uint8_t any = 0;
-  for (int64_t i = 0; i < count; ++i) any |= kept[i];
-  return any;
+// The live vectors of a tile's strips at some depths, end to end.
+struct Block {
+  int32_t* starts;
+  int32_t* offsets;  // into a group of A
+  Real* vectors;
+};
+
+inline void fill(const Block& block, const Job& job, Range strips, Range depths) {
+  const auto [starts, offsets, vectors] = block;
+  int64_t count = starts[0] = 0;
+  for (int64_t s = 0; s < strips.size; ++s) {
+    live_vectors::for_each(
+        job, strips.first + s, depths,
+        [&, offsets = offsets, vectors = vectors](int32_t depth, const Real* vector) {
+          prefetch<2>(vector, 1, (job.k | 1) * simd::kBytes);
+          offsets[count] = depth * kGroupRows;
+          simd::store(vectors + count++ * kLanes, simd::load(vector));
+        });
+    starts[s + 1] = count;
+  }
+}
+
+template <bool kFirst>
+[[gnu::noinline]] void add_group(Block block, int64_t strips, const uint8_t* kept,
+                                 const Real* group, const Real* next, int64_t next_bytes,
+                                 Real* sums) {
+  for (int64_t s = 0; s < strips; ++s, sums += kTile) {
+    prefetch<2>(next, next_bytes, s * next_bytes);
+    if (!kept[s]) {
+      if (kFirst) memset(sums, 0, kTile * sizeof(Real));
+      continue;
+    }
+    prefetch(sums + kTile, kTile * sizeof(Real));
+    Vec sum[kGroupRows];
+#pragma GCC unroll 16
+    for (int i = 0; i < kGroupRows; ++i) sum[i] = kFirst ? Vec{} : simd::load(sums + i * kLanes);
+    const int32_t *offset = block.offsets + block.starts[s],
+                  *end = block.offsets + block.starts[s + 1];
+    for (const Real* b = block.vectors + block.starts[s] * kLanes; offset < end;
+         ++offset, b += kLanes) {
+      const Vec vector = simd::load(b);
+      const Vec even = simd::evens_twice(vector), odd = simd::odds_twice(vector);
+      const Real* a = group + *offset;
+#pragma GCC unroll 8
+      for (int i = 0; i < kGroupRows; i += 2) {
+        const Vec pair = simd::broadcast_pair(a + i);
+        sum[i] = simd::fma(pair, even, sum[i]);
+        sum[i + 1] = simd::fma(pair, odd, sum[i + 1]);
+      }
+    }
+#pragma GCC unroll 16
+    for (int i = 0; i < kGroupRows; ++i) simd::store(sums + i * kLanes, sum[i]);
+  }
+}
+
+// One byte per group and strip: whether the result's mask keeps any of that register tile.
+inline const uint8_t* find_kept_tiles(Writer& writer, Tile tile, Scratch& scratch) {
+  const Grid grid{tile.rows.size, kGroupRows, tile.cols.size, kLanes};
+  uint8_t* tiles = scratch.take<uint8_t>(grid.size());
+  uint8_t* cols = scratch.take<uint8_t>(grid.across() * kLanes);
+  memset(cols, 0, grid.across() * kLanes);
+  for (int64_t g = 0, t = 0; g < grid.down(); ++g) {
+    const Range group = grid.at(g, 0).rows;
+    writer.find_kept({tile.rows.first + group.first, group.size}, cols);
+    for (int64_t col = 0; col < tile.cols.size; col += kLanes) {
+      constexpr uint8_t kNone[kLanes] = {};
+      tiles[t++] = memcmp(cols + col, kNone, kLanes) != 0;
+    }
+  }
+  return tiles;
 }
 
 inline void run(Job& job, int64_t task, Scratch scratch) {
-  assert(job.tile_rows % kGroupRows == 0);
-  const auto [rows, cols] = result_tile(job, task);
-  const int64_t groups = ceil_div(rows.size, kGroupRows), strips = ceil_div(cols.size, kLanes);
-  const int64_t step = (groups * kGroupRows + kCacheLine / simd::kBytes) * kLanes;
-  Writer writer(job, cols, scratch);
-  Real* sums = scratch.take<Real>(strips * step);
-  Live* live = scratch.take<Live>(job.k + kAhead);
-  uint8_t* kept = scratch.take<uint8_t>(groups * cols.size);
-  for (int64_t g = 0; g < groups; ++g) {
-    const Range group = piece(g, kGroupRows, rows.size);
-    writer.find_kept({rows.first + group.first, group.size}, kept + g * cols.size);
-  }
-  if (job.accumulate) {
-    if (rows.size % kGroupRows) memset(sums, 0, strips * step * sizeof(Real));
-    for (int64_t i = 0; i < rows.size; ++i) writer.start(rows.first + i, sums + i * kLanes, step);
-  }
+  assert(job.tile_rows % kGroupRows == 0 && job.tile_depth % kBlock == 0);
+  const Tile tile = result_tile(job, task);
+  const Range strips{tile.cols.first / kLanes, ceil_div(tile.cols.size, kLanes)};
+  const int64_t groups = ceil_div(tile.rows.size, kGroupRows), group_size = strips.size * kTile;
+  const int64_t most = strips.size * min(job.tile_depth, job.k);
+  Writer writer(job, tile.cols, scratch);
+  const uint8_t* kept = find_kept_tiles(writer, tile, scratch);
+  Real* all_sums = scratch.take<Real>(groups * group_size);
+  const Block block{scratch.take<int32_t>(strips.size + 1), scratch.take<int32_t>(most),
+                    scratch.take<Real>(most * kLanes)};
 
-  for (int64_t s = 0; s < strips; ++s) {
-    const int64_t index = cols.first / kLanes + s;
-    const Real* strip = live_vectors::strip_of(job, index);
-    const Range lanes = piece(s, kLanes, cols.size);
-    Live* end = nullptr;
+  for (int64_t chunk = 0; chunk * job.tile_depth < job.k; ++chunk) {
+    const Range depths = piece(chunk, job.tile_depth, job.k);
+    fill(block, job, strips, depths);
+    const int64_t next_bytes = min(
+        round_up(ceil_div(depths.size * kGroupRows * sizeof(Real), strips.size), kCacheLine), 1024);
     for (int64_t g = 0; g < groups; ++g) {
-      Real* tile = sums + s * step + g * kGroupRows * kLanes;
-      if (job.c.mask && !any_kept(kept + g * cols.size + lanes.first, lanes.size)) {
-        memset(tile, 0, kGroupRows * simd::kBytes);
-        continue;
+      const Range rows = piece(g, kGroupRows, tile.rows.size);
+      const int64_t row = tile.rows.first + rows.first;
+      Real* sums = all_sums + g * group_size;
+      if (chunk == 0 && job.accumulate) {
+        if (rows.size < kGroupRows) memset(sums, 0, group_size * sizeof(Real));
+        for (int64_t i = 0; i < rows.size; ++i) writer.start(row + i, sums + i * kLanes, kTile);
+        cross(sums, group_size);
       }
-      if (!end) {
-        end = live;
-        live_vectors::for_each(job, index, [&](int32_t depth, const Real* vector) {
-          *end++ = {int32_t(vector - strip), depth * kGroupRows};
-        });
-        memset(end, 0, kAhead * sizeof(Live));
-      }
-      add_strip(live, end, row_groups::group_of(job, rows.first + g * kGroupRows), strip,
-                job.accumulate, tile);
+      const auto add = chunk == 0 && !job.accumulate ? add_group<true> : add_group<false>;
+      const Real* next =
+          g + 1 < groups ? row_groups::group_of(job, row + kGroupRows) + depths.first * kGroupRows
+                         : row_groups::group_of(job, tile.rows.first) + depths.end() * kGroupRows;
+      add(block, strips.size, kept + g * strips.size, row_groups::group_of(job, row), next,
+          next_bytes, sums);
+      if (depths.end() < job.k) continue;
+      cross(sums, group_size);
+      for (int64_t i = 0; i < rows.size; ++i) writer.write(row + i, sums + i * kLanes, kTile);
     }
   }
-  for (int64_t i = 0; i < rows.size; ++i) writer.write(rows.first + i, sums + i * kLanes, step);
 }
 
 }  // namespace mmm::tiles

@@ -17,7 +17,7 @@ struct Row {
 };
 
 inline Row row_of(const Job& job, int64_t block, int64_t row) {
-  const int64_t index = block * job.m + row, slot = min(kBlock, round_up(job.k, kLanes));
+  const int64_t index = block * job.m + row, slot = min(kBlock, job.k) + kListSlack;
   return {static_cast<uint16_t*>(job.packed_a.counts) + index,
           static_cast<uint16_t*>(job.packed_a.index) + index * slot,
           static_cast<Real*>(job.packed_a.values) + index * slot};
@@ -31,7 +31,7 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   const Tile tile = grid(job)[task];
   for_each_row(job.a, tile, scratch, [&](int64_t row, Line line) {
     const Row packed = row_of(job, tile.cols.first / kBlock, row);
-    *packed.count = line.compress<1>(packed.values, packed.offsets);
+    *packed.count = line.compress(packed.values, packed.offsets);
   });
 }
 

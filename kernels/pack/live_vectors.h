@@ -17,12 +17,13 @@ inline const Real* strip_of(const Job& job, int64_t strip) {
 
 // Calls visit(depth, vector) for the live vectors of one strip, in order of depth.
 template <class Visit>
-inline void for_each(const Job& job, int64_t strip, Visit visit) {
+inline void for_each(const Job& job, int64_t strip, Range blocks, Visit visit) {
   const int64_t k = job.k, strips = ceil_div(job.n, kLanes), first = strip * (k | 1);
-  const uint16_t* count = static_cast<const uint16_t*>(job.packed_b.counts) + strip;
+  const uint16_t* count =
+      static_cast<const uint16_t*>(job.packed_b.counts) + blocks.first / kBlock * strips + strip;
   const uint16_t* depths = static_cast<const uint16_t*>(job.packed_b.index) + first;
   const Real* vectors = strip_of(job, strip);
-  for (int64_t block = 0; block < k; block += kBlock, count += strips) {
+  for (int64_t block = blocks.first; block < blocks.end(); block += kBlock, count += strips) {
     prefetch(depths + block, kCacheLine, (k | 1) * sizeof(uint16_t));
     for (int64_t slot = block, end = block + *count; slot < end; ++slot)
       visit(depths[slot], vectors + slot * kLanes);
@@ -41,19 +42,16 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   Real* const vectors = static_cast<Real*>(job.packed_b.values) + first_slot * kLanes;
   uint16_t* const depths = static_cast<uint16_t*>(job.packed_b.index) + first_slot;
   uint16_t* const counts = scratch.take<uint16_t>(strips);
-  uint16_t* const live = scratch.take<uint16_t>(strips);
+  uint16_t* const live = scratch.take<uint16_t>(strips + kListSlack);
   memset(counts, 0, strips * sizeof(uint16_t));
   for_each_row(job.b, tile, scratch, [=](int64_t depth, Line line) {
-    int64_t found = 0;
-    line.for_each_vector([&](uint64_t i, Vec v) {
-      live[found] = i / kLanes;
-      found += simd::live_lanes(v) != 0;
-    });
+    const int64_t found = line.find_live_vectors(live);
     for (int64_t i = 0; i < found; ++i) {
       const int64_t strip = live[i], slot = strip * slots + counts[strip]++;
       simd::store(vectors + slot * kLanes,
                   simd::load_up_to(line.data + strip * kLanes, width - strip * kLanes));
       depths[slot] = depth;
+      prefetch<2>(vectors + slot * kLanes, 1, kCacheLine);
     }
   });
   const int64_t first_count = tile.rows.first / kBlock * ceil_div(job.n, kLanes) + first_strip;

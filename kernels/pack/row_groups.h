@@ -19,17 +19,51 @@ inline Grid grid(const Job& job) {
 
 inline int64_t tasks(const Job& job) { return grid(job).size(); }
 
+// Packs one group from a row-major matrix, a square of lanes at a time.
+inline void interleave(const Matrix& a, Tile tile, Real* group, Scratch scratch) {
+  const int64_t width = tile.cols.size, stride = round_up(width, kLanes) + kCacheLine;
+  Real* buffers = scratch.take<Real>(kGroupRows * stride);
+  RowReader reader(a, tile.cols, scratch);
+  const Real* lines[kGroupRows];
+  for (int i = 0; i < kGroupRows; ++i) {
+    Real* buffer = buffers + i * stride;
+    if (i >= tile.rows.size) memset(buffer, 0, width * sizeof(Real));
+    lines[i] = i < tile.rows.size ? reader.read(tile.rows.first + i, buffer) : buffer;
+  }
+  Real* target = group + tile.cols.first * kGroupRows;
+  int64_t d = 0;
+  for (; d + kLanes <= width; d += kLanes, target += kLanes * kGroupRows) {
+    prefetch(target, kLanes * kGroupRows * sizeof(Real), kPrefetchBytes / 2);
+#pragma GCC unroll 8
+    for (int first = 0; first < kGroupRows; first += kLanes) {
+      const int i = min(first, kGroupRows - kLanes);  // the last square may overlap
+      Vec v[kLanes];
+#pragma GCC unroll 16
+      for (int lane = 0; lane < kLanes; ++lane) v[lane] = simd::load(lines[i + lane] + d);
+      simd::transpose(v);
+#pragma GCC unroll 16
+      for (int lane = 0; lane < kLanes; ++lane)
+        simd::store(target + lane * kGroupRows + i, v[lane]);
+    }
+  }
+  for (; d < width; ++d)
+    for (const Real* line : lines) *target++ = line[d];
+}
+
 inline void run(Job& job, int64_t task, Scratch scratch) {
   const Tile tile = grid(job)[task];
   Real* const first = group_of(job, tile.rows.first);
   const int64_t k = job.k, height = tile.rows.size;
+  if (stored_by_rows(job.a)) return interleave(job.a, tile, first, scratch);
   for_each_row(transposed(job.a), {tile.cols, tile.rows}, scratch, [=](int64_t depth, Line column) {
-    for (int64_t row = 0; row < height; row += kGroupRows)
-      for (int i = 0; i < kGroupRows; i += kLanes) {
-        const int64_t left = height - row - i;
-        simd::store(first + row * k + depth * kGroupRows + i,
-                    left > 0 ? simd::load_up_to(column.data + row + i, left) : Vec{});
-      }
+    prefetch<2>(column.next, height * sizeof(Real));
+    Real* target = first + depth * kGroupRows;
+    int64_t row = 0;
+    for (; row + kGroupRows <= height; row += kGroupRows)
+      memcpy(target + row * k, column.data + row, kGroupRows * sizeof(Real));
+    if (row == height) return;
+    memset(target + row * k, 0, kGroupRows * sizeof(Real));
+    memcpy(target + row * k, column.data + row, (height - row) * sizeof(Real));
   });
 }
 

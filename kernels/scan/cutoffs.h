@@ -21,14 +21,13 @@ inline int64_t count_from(const Real* magnitudes, int64_t count, Rank least) {
 
 // Keeps the magnitudes that begin as `prefix` does down to `bit`, and pads them with zeros.
 inline int64_t keep_doubtful(Real* magnitudes, int64_t count, Rank prefix, int bit) {
-  simd::Compressor<1> compressor;
-  uint16_t unused[kLanes];
+  Line(magnitudes, round_up(count, kLanes)).for_each_vector([=](int64_t i, Vec v) {
+    simd::store(magnitudes + i, simd::where(Bits(v) >> bit == prefix >> bit, v));
+  });
+  uint16_t positions[kMaxLine + kListSlack];
   int64_t kept = 0;
-  for (int64_t i = 0; i < count; i += kLanes) {
-    const Vec v = simd::load(magnitudes + i);
-    kept += compressor.append(simd::where(Bits(v) >> bit == prefix >> bit, v), magnitudes + kept,
-                              unused);
-  }
+  for (int64_t i = 0; i < count; i += kMaxLine)
+    kept += Line(magnitudes + i, min(kMaxLine, count - i)).compress(magnitudes + kept, positions);
   simd::store(magnitudes + kept, Vec{});
   return kept;
 }

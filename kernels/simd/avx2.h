@@ -10,6 +10,7 @@ namespace mmm::simd {
 inline constexpr int kBytes = 32;
 inline constexpr int kRegisters = 16;
 inline constexpr bool kFused = true;
+inline constexpr bool kCountsBits = true;
 
 inline __m256 fma(__m256 a, __m256 b, __m256 c) { return _mm256_fmadd_ps(a, b, c); }
 inline __m256d fma(__m256d a, __m256d b, __m256d c) { return _mm256_fmadd_pd(a, b, c); }
@@ -30,6 +31,13 @@ inline auto load_first(const T* p, int count) {
   return v;
 }
 
+inline __m256 broadcast_pair(const float* p) {
+  return _mm256_castsi256_ps(_mm256_broadcastq_epi64(_mm_loadu_si64(p)));
+}
+inline __m256d broadcast_pair(const double* p) {
+  return _mm256_broadcast_pd(reinterpret_cast<const __m128d*>(p));
+}
+
 inline void store_past_cache(float* p, __m256 v) { _mm256_stream_ps(p, v); }
 inline void store_past_cache(double* p, __m256d v) { _mm256_stream_pd(p, v); }
 inline void finish_stores() { _mm_sfence(); }
@@ -45,48 +53,18 @@ inline __m256d keep(__m256d v, const uint8_t* bytes) {
   return _mm256_and_pd(v, _mm256_castsi256_pd(_mm256_cmpgt_epi64(kept, __m256i{})));
 }
 
-// For each set of live lanes: the 32-bit words to gather, and the lanes' offsets.
-template <int kLanes, int kStep>
-struct CompressTable {
-  uint8_t words[1 << kLanes][8] = {};
-  uint16_t offsets[1 << kLanes][8] = {};
+// From memory these two need no arithmetic unit, unlike the shuffle that a compiler would pick.
+inline __m256 evens_twice(__m256 v) { return _mm256_moveldup_ps(v); }
+inline __m256 odds_twice(__m256 v) { return _mm256_movehdup_ps(v); }
 
-  constexpr CompressTable() {
-    constexpr int kWords = 8 / kLanes;
-    for (int live = 0; live < 1 << kLanes; ++live)
-      for (int lane = 0, slot = 0; lane < kLanes; ++lane) {
-        if (!(live >> lane & 1)) continue;
-        for (int w = 0; w < kWords; ++w) words[live][slot * kWords + w] = lane * kWords + w;
-        offsets[live][slot++] = lane * kStep;
-      }
-  }
-};
-
-template <int kStep>
-class Compressor {
- public:
-  int append(__m256 v, float* values, uint16_t* offsets) {
-    return append<8>(v, live_lanes(v), values, offsets);
-  }
-  int append(__m256d v, double* values, uint16_t* offsets) {
-    return append<4>(_mm256_castpd_ps(v), live_lanes(v), reinterpret_cast<float*>(values), offsets);
-  }
-
- private:
-  template <int kLanes>
-  int append(__m256 v, unsigned live, float* values, uint16_t* offsets) {
-    static constexpr CompressTable<kLanes, kStep> kTable;
-    const __m256i words = _mm256_cvtepu8_epi32(_mm_loadu_si64(kTable.words[live]));
-    _mm256_storeu_ps(values, _mm256_permutevar8x32_ps(v, words));
-    const __m128i lanes = _mm_loadu_si128(reinterpret_cast<const __m128i*>(kTable.offsets[live]));
-    const __m128i kept = _mm_add_epi16(lanes, next_);
-    memcpy(offsets, &kept, kLanes * sizeof(uint16_t));
-    next_ = _mm_add_epi16(next_, _mm_set1_epi16(kLanes * kStep));
-    return __builtin_popcount(live);
-  }
-
-  __m128i next_{};
-};
+// One load in place of four, for loops that are short of loads.
+[[gnu::always_inline]] inline void broadcast_four(const float* p, __m256* v) {
+  const __m256 four = _mm256_broadcast_ps(reinterpret_cast<const __m128*>(p));
+  v[0] = _mm256_permute_ps(four, 0x00);
+  v[1] = _mm256_permute_ps(four, 0x55);
+  v[2] = _mm256_permute_ps(four, 0xAA);
+  v[3] = _mm256_permute_ps(four, 0xFF);
+}
 
 [[gnu::always_inline]] inline void transpose(__m256* v) {
   __m256 fours[8];

@@ -16,6 +16,7 @@ namespace mmm::simd {
 inline constexpr int kBytes = 64;
 inline constexpr int kRegisters = 32;
 inline constexpr bool kFused = true;
+inline constexpr bool kCountsBits = true;
 
 inline __m512 fma(__m512 a, __m512 b, __m512 c) { return _mm512_fmadd_ps(a, b, c); }
 inline __m512d fma(__m512d a, __m512d b, __m512d c) { return _mm512_fmadd_pd(a, b, c); }
@@ -30,6 +31,11 @@ inline __m512d load_first(const double* p, int count) {
   return _mm512_maskz_loadu_pd((1u << count) - 1, p);
 }
 
+inline __m512 broadcast_pair(const float* p) {
+  return _mm512_castsi512_ps(_mm512_broadcastq_epi64(_mm_loadu_si64(p)));
+}
+inline __m512d broadcast_pair(const double* p) { return _mm512_broadcast_f64x2(_mm_loadu_pd(p)); }
+
 inline void store_past_cache(float* p, __m512 v) { _mm512_stream_ps(p, v); }
 inline void store_past_cache(double* p, __m512d v) { _mm512_stream_pd(p, v); }
 inline void finish_stores() { _mm_sfence(); }
@@ -42,34 +48,6 @@ inline __m512d keep(__m512d v, const uint8_t* bytes) {
   const __m128i kept = _mm_loadu_si64(bytes);
   return _mm512_maskz_mov_pd(_mm_test_epi8_mask(kept, kept), v);
 }
-
-template <int kStep>
-class Compressor {
- public:
-  int append(__m512 v, float* values, uint16_t* offsets) {
-    const __mmask16 live = live_lanes(v);
-    _mm512_storeu_ps(values, _mm512_mask_compress_ps(v, live, v));
-    const __m512i kept = _mm512_mask_compress_epi32(next_, live, next_);
-    _mm256_storeu_si256(reinterpret_cast<__m256i*>(offsets), _mm512_cvtepi32_epi16(kept));
-    next_ = _mm512_add_epi32(next_, _mm512_set1_epi32(16 * kStep));
-    return __builtin_popcount(live);
-  }
-
-  int append(__m512d v, double* values, uint16_t* offsets) {
-    const __mmask8 live = live_lanes(v);
-    _mm512_storeu_pd(values, _mm512_mask_compress_pd(v, live, v));
-    const __m256i low = _mm512_castsi512_si256(next_);
-    const __m256i kept = _mm256_mask_compress_epi32(low, live, low);
-    _mm_storeu_si128(reinterpret_cast<__m128i*>(offsets), _mm256_cvtepi32_epi16(kept));
-    next_ = _mm512_add_epi32(next_, _mm512_set1_epi32(8 * kStep));
-    return __builtin_popcount(live);
-  }
-
- private:
-  __m512i next_ =
-      _mm512_mullo_epi32(_mm512_set_epi32(15, 14, 13, 12, 11, 10, 9, 8, 7, 6, 5, 4, 3, 2, 1, 0),
-                         _mm512_set1_epi32(kStep));
-};
 
 // Transposes four registers as a 4 x 4 matrix of 128-bit quarters.
 [[gnu::always_inline]] inline void transpose_quarters(__m512& a, __m512& b, __m512& c, __m512& d) {

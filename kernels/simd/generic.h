@@ -22,6 +22,16 @@ inline auto load_first(const T* p, int count) {
   return v;
 }
 
+template <class T>
+inline auto broadcast_pair(const T* p) {
+  typedef T Lanes __attribute__((vector_size(kBytes)));
+  typedef uint64_t Halves __attribute__((vector_size(kBytes)));
+  uint64_t first, second;
+  memcpy(&first, p, sizeof first);
+  memcpy(&second, p + (sizeof(T) == sizeof first), sizeof second);
+  return Lanes(Halves{first, second});
+}
+
 template <class V>
 inline V keep(V v, const uint8_t* bytes) {
   using Mask = decltype(v != v);
@@ -29,25 +39,5 @@ inline V keep(V v, const uint8_t* bytes) {
   for (unsigned lane = 0; lane < sizeof v / sizeof v[0]; ++lane) kept[lane] = bytes[lane];
   return V(Mask(v) & (kept != 0));
 }
-
-template <int kStep>
-class Compressor {
- public:
-  template <class V, class T>
-  int append(V v, T* values, uint16_t* offsets) {
-    const unsigned live = live_lanes(v);
-    int count = 0;
-#pragma GCC unroll 4
-    for (unsigned lane = 0; lane < sizeof v / sizeof(T); ++lane, next_ += kStep) {
-      values[count] = v[lane];
-      offsets[count] = next_;
-      count += live >> lane & 1;
-    }
-    return count;
-  }
-
- private:
-  unsigned next_ = 0;
-};
 
 }  // namespace mmm::simd

@@ -7,6 +7,7 @@ namespace mmm::simd {
 
 inline constexpr int kRegisters = 32;
 inline constexpr bool kFused = true;
+inline constexpr bool kCountsBits = false;
 
 inline float32x4_t fma(float32x4_t a, float32x4_t b, float32x4_t c) { return vfmaq_f32(c, a, b); }
 inline float64x2_t fma(float64x2_t a, float64x2_t b, float64x2_t c) { return vfmaq_f64(c, a, b); }

@@ -2,18 +2,21 @@
 // header per instruction set adds, for float and double:
 //
 //   kBytes, kRegisters, kFused  vector size, register count, whether fma rounds once
+//   kCountsBits                 whether counting bits is one cheap instruction
 //   fma(a, b, c)                a * b + c
 //   live_lanes(v)               one bit per lane that is not zero; NaN is live
 //   load_first(p, count)        count lanes, then zeros; reads nothing past them
+//   broadcast_pair(p)           p[0], p[1], p[0], p[1], ...
 //   store_past_cache(p, v)      an aligned store that skips the cache; finish_stores() orders it
 //   keep(v, bytes)              v, zeroed in the lanes whose byte is 0
 //   transpose(v)                of kLanes vectors, in place
-//   Compressor<kStep>::append   writes v's live lanes and their positions times kStep, counted
-//                               from the first call, and returns how many. May write kLanes of
-//                               each.
+//
+// The templates below are defaults, which a header may overload.
 #pragma once
 
 #include <string.h>
+
+#include <utility>
 
 #if defined(MMM_AVX512)
 #include "simd/avx512.h"
@@ -52,6 +55,38 @@ inline Vec broadcast(Real x) { return x - Vec{}; }
 inline Vec where(Bits kept, Vec v) { return Vec(Bits(v) & kept); }
 inline Vec magnitude(Vec v) { return where(~Bits(broadcast(-0.0)), v); }
 inline bool any(Bits lanes) { return live_lanes(where(lanes, broadcast(1))) != 0; }
+
+template <int kFirst, int... kLane>
+inline Vec alternate(Vec a, Vec b, std::integer_sequence<int, kLane...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, (kFirst + kLane + kLane % 2 * (kLanes - 1))...);
+#else
+  return __builtin_shuffle(a, b, Bits{(kFirst + kLane + kLane % 2 * (kLanes - 1))...});
+#endif
+}
+
+// a[0], b[0], a[2], b[2], ... and a[1], b[1], a[3], b[3], ...
+inline Vec evens(Vec a, Vec b) {
+  return alternate<0>(a, b, std::make_integer_sequence<int, kLanes>{});
+}
+inline Vec odds(Vec a, Vec b) {
+  return alternate<1>(a, b, std::make_integer_sequence<int, kLanes>{});
+}
+
+template <class V>
+V evens_twice(V v) {
+  return evens(v, v);
+}
+template <class V>
+V odds_twice(V v) {
+  return odds(v, v);
+}
+
+template <class T>
+[[gnu::always_inline]] inline void broadcast_four(const T* p, Vec* v) {
+#pragma GCC unroll 4
+  for (int i = 0; i < 4; ++i) v[i] = broadcast(p[i]);
+}
 
 inline Real sum(Vec v) {
   Real total = 0;

@@ -7,6 +7,7 @@ namespace mmm::simd {
 
 inline constexpr int kRegisters = 16;
 inline constexpr bool kFused = false;
+inline constexpr bool kCountsBits = false;
 
 inline __m128 fma(__m128 a, __m128 b, __m128 c) { return a * b + c; }
 inline __m128d fma(__m128d a, __m128d b, __m128d c) { return a * b + c; }

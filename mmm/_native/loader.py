@@ -74,7 +74,7 @@ class Library:
         self.pool = (ctypes.cast(runtime().mmm_pool_run, ctypes.c_void_p).value, 0)
         # These two mirror kernels/tuning.h.
         self.panel_cols = (4 if backend == "avx512" else 8) * self.lanes
-        self.group_rows = 16 if backend == "avx512" or this_cpu().machine == "aarch64" else 8
+        self.group_rows = 16 if backend == "avx512" or this_cpu().machine == "aarch64" else 12
 
     def run(self, job: abi.Job) -> None:
         """Run a job to its end. It pauses now and then, all threads idle, for signal handlers."""

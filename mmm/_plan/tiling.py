@@ -41,7 +41,7 @@ def pattern(p: Problem, machine: Machine) -> Tiling:
 def strips(p: Problem, machine: Machine) -> Tiling:
     # A strip fills L1. Taller ones make longer lists, over which the cost of starting one spreads.
     vector_bytes, line = machine.library.vector_bytes, _line_cols(machine)
-    tallest = min(min(machine.l1_bytes, 48 << 10) // vector_bytes, 1024)
+    tallest = min(min(machine.l1_bytes, 48 << 10) // vector_bytes, 768)
     rows, cols = _share(p, _tasks(machine), (tallest, 4 * line), (16, line))
     return Tiling(rows, 512, cols)
 
@@ -56,12 +56,16 @@ def rows(p: Problem, machine: Machine) -> Tiling:
 
 
 def tiles(p: Problem, machine: Machine) -> Tiling:
-    # The rows of A fill half of L2, and B streams past them unless it is too large for L3.
+    # A group of A stays in L1, and the live vectors of B half of L2.
     library, line = machine.library, _line_cols(machine)
-    tallest = min(machine.l2_bytes // 2 // (p.slab * library.itemsize), 256)
-    height, cols = _share(p, _tasks(machine), (tallest, 16 * line), (library.group_rows, line))
-    b_bytes = p.b * p.slab * p.n * library.itemsize
-    return Tiling(height, BLOCK, cols, by_columns=b_bytes > machine.l3_bytes / 2)
+    deep = 2 * BLOCK * library.group_rows * library.itemsize <= machine.l1_bytes * 3 // 4
+    depth = 2 * BLOCK if deep and p.b < 0.5 else BLOCK
+    column_bytes = depth * (library.itemsize + 4 / library.lanes)
+    widest = int(min(machine.l2_bytes / 2 / p.b, 1100 << 10) / column_bytes)
+    height, cols = _share(
+        p, _tasks(machine), (240, min(widest, 32 * line)), (library.group_rows, line)
+    )
+    return Tiling(height, depth, cols)
 
 
 def stream(p: Problem, machine: Machine) -> Tiling:
