@@ -89,3 +89,10 @@ def copy_package(folder):
 def needs(*tools):
     absent = [tool for tool in tools if shutil.which(tool) is None]
     return pytest.mark.skipif(bool(absent), reason=f"needs {', '.join(absent)}")
+
+
+def build(preset, folder, env=None):
+    """Builds a preset with warnings as errors, and returns the folder of its libraries."""
+    options = [f"--preset={preset}", f"--build-dir={folder}/build", f"--output={folder}/lib"]
+    run(sys.executable, ROOT / "build_kernels.py", "--werror", *options, env=env)
+    return folder / "lib"

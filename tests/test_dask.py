@@ -128,8 +128,9 @@ def test_a_cluster_of_unlike_workers_that_loses_one(rng):
     np.testing.assert_allclose(expected, a @ b, atol=1e-3)
     backends = mmm.available_backends()
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with distributed.LocalCluster(3, **settings) as cluster, distributed.Client(cluster) as client:
-        client.wait_for_workers(3)
+    cluster = distributed.LocalCluster(n_workers=3, **settings)
+    with cluster, distributed.Client(cluster) as client:
+        client.wait_for_workers(3, timeout=120)
         pids = client.run(os.getpid)
         for index, worker in enumerate(pids):
             client.run(mmm.set_config, backend=backends[index % len(backends)], workers=[worker])

@@ -66,7 +66,8 @@ def test_libraries_work_in_any_order_even_with_global_symbols(step):
                 ctypes.CDLL(path, ctypes.RTLD_GLOBAL)
         for name in mmm.available_backends()[::{step}]:
             check(backend=name)
-            print(np.array_equal(mmm.matmul(a.astype("d"), b, backend=name, method="pattern"), expected))
+            c = mmm.matmul(a.astype("d"), b, backend=name, method="pattern")
+            print(np.array_equal(c, expected))
     """
     assert run_python(with_product(code)).split() == ["True"] * len(mmm.available_backends())
 
@@ -126,7 +127,7 @@ def test_the_choice_is_right_without_help_or_a_second_interpreter(setup):
         from cpuinfo import cpuinfo
         {setup}
         started = []
-        sys.addaudithook(lambda event, args: event == "subprocess.Popen" and started.append(args[0]))
+        sys.addaudithook(lambda name, args: name == "subprocess.Popen" and started.append(args[0]))
         check()
         print(mmm.get_config()["backend"], sys.executable in started)
     """

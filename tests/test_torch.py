@@ -104,7 +104,7 @@ def test_all_else_goes_through_torch(native_calls):
     torch.testing.assert_close(torch.vmap(layer)(torch.stack([x, x]))[1], expected)
     torch.testing.assert_close(torch.fx.symbolic_trace(layer)(x), expected)
     for bad in (x.double(), sparse(256, 1000)):
-        with pytest.raises(RuntimeError, match="mat1|m1"):
+        with pytest.raises(RuntimeError, match=r"mat1|m1"):
             layer(bad)
     assert not native_calls
 

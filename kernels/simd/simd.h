@@ -88,11 +88,5 @@ template <class T>
   for (int i = 0; i < 4; ++i) v[i] = broadcast(p[i]);
 }
 
-inline Real sum(Vec v) {
-  Real total = 0;
-  for (int lane = 0; lane < kLanes; ++lane) total += v[lane];
-  return total;
-}
-
 }  // namespace simd
 }  // namespace mmm

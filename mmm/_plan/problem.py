@@ -17,7 +17,6 @@ class Machine(NamedTuple):
     threads: int
     l1_bytes: int
     l2_bytes: int
-    l3_bytes: int
     blas_bytes: int  # the vectors that BLAS uses, whichever back end is named
     doubled_fma: bool  # two 512-bit multiply-adds per cycle
 
@@ -26,7 +25,7 @@ class Machine(NamedTuple):
 def this_machine(library: Library, threads: int) -> Machine:
     cpu, widest = this_cpu(), widest_vector_bytes()
     doubled = widest == 64 and not cpu.splits_512_bits
-    return Machine(library, threads, cpu.l1_bytes, cpu.l2_bytes, cpu.l3_bytes, widest, doubled)
+    return Machine(library, threads, cpu.l1_bytes, cpu.l2_bytes, widest, doubled)
 
 
 class Problem(NamedTuple):

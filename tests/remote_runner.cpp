@@ -1,0 +1,26 @@
+// Runs jobs for test_aarch64.py, which shares a file with it that both map at the same address.
+// Usage: remote_runner RUNTIME KERNELS FILE ADDRESS BYTES. Each byte of input runs the job that
+// starts the file, and is echoed when that is done.
+#include <dlfcn.h>
+#include <fcntl.h>
+#include <stdlib.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "abi.h"
+
+int main(int, char** argv) {
+  void* runtime = dlopen(argv[1], RTLD_NOW);
+  void* kernels = dlopen(argv[2], RTLD_NOW);
+  void* wanted = reinterpret_cast<void*>(atoll(argv[4]));
+  void* shared =
+      mmap(wanted, atoll(argv[5]), PROT_READ | PROT_WRITE, MAP_SHARED, open(argv[3], O_RDWR), 0);
+  if (!runtime || !kernels || shared != wanted) return 1;
+  const auto run = reinterpret_cast<decltype(&mmm_run)>(dlsym(kernels, "mmm_run"));
+  mmm_job* job = static_cast<mmm_job*>(shared);
+  for (char byte; read(0, &byte, 1) == 1;) {
+    job->parallel = reinterpret_cast<mmm_parallel>(dlsym(runtime, "mmm_pool_run"));
+    while (!run(job)) continue;
+    if (write(1, &byte, 1) != 1) return 1;
+  }
+}
