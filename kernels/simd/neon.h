@@ -24,7 +24,11 @@ inline void store_past_cache(float* p, float32x4_t v) { vst1q_f32(p, v); }
 inline void store_past_cache(double* p, float64x2_t v) { vst1q_f64(p, v); }
 inline void finish_stores() {}
 
-inline void transpose(float32x4_t* v) {
+// To GCC, these are other types than float32x4_t and float64x2_t.
+typedef float Floats __attribute__((vector_size(16)));
+typedef double Doubles __attribute__((vector_size(16)));
+
+inline void transpose(Floats* v) {
   const float32x4_t low02 = vzip1q_f32(v[0], v[2]), high02 = vzip2q_f32(v[0], v[2]);
   const float32x4_t low13 = vzip1q_f32(v[1], v[3]), high13 = vzip2q_f32(v[1], v[3]);
   v[0] = vzip1q_f32(low02, low13);
@@ -32,7 +36,7 @@ inline void transpose(float32x4_t* v) {
   v[2] = vzip1q_f32(high02, high13);
   v[3] = vzip2q_f32(high02, high13);
 }
-inline void transpose(float64x2_t* v) {
+inline void transpose(Doubles* v) {
   const float64x2_t low = vzip1q_f64(v[0], v[1]);
   v[1] = vzip2q_f64(v[0], v[1]);
   v[0] = low;
