@@ -76,10 +76,16 @@ struct Line {
       });
       return word;
     }
-#pragma GCC unroll 64
-    for (int i = 0; i < kEntries; i += kLanes) {
-      if (i * sizeof(Real) % kCacheLine == 0) prefetch<2>(next + first + i, 1);
-      word |= uint64_t{test(simd::load(data + first + i))} << i / kLanes * kBits;
+    // Four cache lines at a time: unrolled further, the compiler bunches the prefetches and spills.
+    constexpr int kRun = min(kEntries, 4 * kCacheLine / sizeof(Real));
+#pragma GCC unroll 1
+    for (int run = 0; run < kEntries; run += kRun) {
+      prefetch<2>(next + first + run, kRun * sizeof(Real));
+      uint64_t bits = 0;
+#pragma GCC unroll 16
+      for (int i = kRun - kLanes; i >= 0; i -= kLanes)
+        bits = (bits << kBits) + test(simd::load(data + first + run + i));
+      word |= bits << run / kLanes * kBits;
     }
     return word;
   }

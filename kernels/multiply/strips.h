@@ -18,7 +18,8 @@ struct Pair {
   const Quad* end;
 };
 
-// Lists are short and far apart, so each is fetched this many pairs early.
+// Lists are short and far apart. One is fetched while the one two before it is read, and its first
+// line and its vector this many pairs early.
 inline constexpr int kAhead = 4;
 
 inline int64_t find_pairs(const Job& job, column_lists::Lists lists, int64_t strip, Pair* pairs) {
@@ -33,17 +34,20 @@ inline int64_t find_pairs(const Job& job, column_lists::Lists lists, int64_t str
   return pair - pairs;
 }
 
-[[gnu::noinline]] inline void add_pairs(const Pair* pair, const Pair* end, int64_t list_bytes,
-                                        char* strip) {
+[[gnu::noinline]] inline void add_pairs(const Pair* pair, const Pair* end, char* strip) {
   for (; pair < end; ++pair) {
     prefetch(pair[kAhead].vector, 1);
-    prefetch(pair[kAhead].first, list_bytes);
+    prefetch(pair[kAhead].first, 1);
     const Vec vector = simd::load(pair->vector);
     const Quad* quad = pair->first;
     const Quad* const last = pair->end;
+    const int64_t to_later_list = intptr_t(pair[2].first) - intptr_t(quad);
+    uint64_t upcoming, offsets[4];
+    memcpy(&upcoming, quad->offsets, sizeof upcoming);
     do {
-      uint64_t four, offsets[4];
-      memcpy(&four, quad->offsets, sizeof four);
+      const uint64_t four = upcoming;
+      memcpy(&upcoming, quad[1].offsets, sizeof upcoming);  // every slot has a quad to spare
+      prefetch(quad, 1, to_later_list);
       Vec sums[4];
       simd::broadcast_four(quad->values, sums);
 #pragma GCC unroll 4
@@ -59,14 +63,6 @@ inline int64_t find_pairs(const Job& job, column_lists::Lists lists, int64_t str
   }
 }
 
-// How much of each list to prefetch: one length for all keeps that loop predictable.
-inline int64_t usual_list_bytes(const uint16_t* counts, int64_t k) {
-  const int64_t sampled = min(k, kBlock);
-  int32_t total = 0;
-  for (int64_t depth = 0; depth < sampled; ++depth) total += counts[depth];
-  return min(total * sizeof(Quad) / sampled + kCacheLine / 4, 8 * kCacheLine);
-}
-
 inline void run(Job& job, int64_t task, Scratch scratch) {
   const auto [rows, cols] = result_tile(job, task);
   const int64_t strips = ceil_div(cols.size, kLanes);
@@ -74,7 +70,6 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
       ceil_div((job.tile_rows + column_lists::kSpareRows) * simd::kBytes, kCacheLine) | 1;
   const int64_t step = lines * kCacheLine / sizeof(Real);
   const column_lists::Lists lists = column_lists::lists_at(job, rows.first, 0);
-  const int64_t list_bytes = usual_list_bytes(lists.counts, job.k);
   Writer writer(job, cols, scratch);
   Real* sums = scratch.take<Real>(strips * step);
   Pair* pairs = scratch.take<Pair>(job.k + kAhead);
@@ -86,7 +81,7 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
     Real* strip = sums + s * step;
     const int64_t started = job.accumulate ? rows.size * kLanes : 0;
     memset(strip + started, 0, (step - started) * sizeof(Real));
-    add_pairs(pairs, pairs + count, list_bytes, reinterpret_cast<char*>(strip));
+    add_pairs(pairs, pairs + count, reinterpret_cast<char*>(strip));
   }
   for (int64_t i = 0; i < rows.size; ++i) writer.write(rows.first + i, sums + i * kLanes, step);
 }
