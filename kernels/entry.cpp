@@ -57,7 +57,9 @@ int64_t mmm_run(mmm_job* job) {
 
 void mmm_sample(const mmm_matrix* a, const mmm_matrix* b, int64_t m, int64_t k, int64_t n,
                 int64_t band_rows, int64_t probes, mmm_estimate* estimate) {
-  sample::estimate_bands(*a, m, k, band_rows, probes, *estimate);
-  estimate->depths = sample::estimate_depths(*a, m, k, probes);
-  sample::estimate_b(*b, k, n, probes, *estimate);
+  for (const sample::Probe probe : {sample::fetch_run, sample::read_run}) {
+    sample::estimate_bands(probe, *a, m, k, band_rows, probes, *estimate);
+    estimate->depths = sample::estimate_depths(probe, *a, m, k, probes);
+    sample::estimate_b(probe, *b, k, n, probes, *estimate);
+  }
 }

@@ -36,6 +36,8 @@ def _parse_backend(value: object, source: str) -> str:
 
 
 def _parse_threads(value: Any, source: str) -> int | str:
+    if type(value) is int and 1 <= value <= MAX_THREADS:
+        return value
     message = f"{source} must be a whole number of at least 1, or 'auto'; got {value!r}"
     if isinstance(value, str):
         if value.strip().lower() == "auto":

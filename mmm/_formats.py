@@ -57,8 +57,8 @@ def round_up(a: int, b: int) -> int:
 
 def _column_lists(library: Library, tiling: Tiling, m: int, k: int) -> Arrays:
     lists = (ceil_div(m, tiling.rows), k)
-    lines = ceil_div((tiling.rows + 4) * (library.itemsize + 2), CACHE_LINE) | 1
-    return ((*lists, lines * CACHE_LINE), "uint8"), ((0,), "uint8"), (lists, "uint16")
+    slot_bytes = (round_up(tiling.rows // 4 + 1, 8) | 8) * 4 * (library.itemsize + 2)
+    return ((*lists, slot_bytes), "uint8"), ((0,), "uint8"), (lists, "uint16")
 
 
 def _row_lists(library: Library, tiling: Tiling, m: int, k: int) -> Arrays:

@@ -12,9 +12,16 @@ from ._context import resolve
 from ._masks import MaskLike
 from ._native import memory
 from ._native.memory import Array
+from ._operand import Operand
 from ._plan.kernels import METHODS
+from ._plan.route import TINY, is_plainly_dense, route
 from ._prepared import Prepared
 from ._request import Request, make_request
+from ._run import blas
+from ._run.packing import PackCache
+from ._run.product import follow
+
+FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
 
 def _can_write_directly(out: Array, request: Request) -> bool:
@@ -25,6 +32,38 @@ def _can_write_directly(out: Array, request: Request) -> bool:
     masks = (request.a.mask, request.b.mask, request.out_mask)
     inputs = (request.a.array, request.b.array, *(mask.keep for mask in masks if mask))
     return fits and not any(np.may_share_memory(out, array) for array in inputs)
+
+
+def _are_ready(a: Array, b: Array) -> bool:
+    """Whether these are two matrices that need no conversion and can raise no error."""
+    return (
+        a.ndim == 2 == b.ndim
+        and a.dtype is b.dtype
+        and (a.dtype is FLOAT32 or a.dtype is FLOAT64)
+        and a.shape[1] == len(b)
+        and a.flags.aligned
+        and b.flags.aligned
+        and a.flags.forc
+        and b.flags.forc
+        and a.size * b.size > 0
+    )
+
+
+def _multiply_ready(
+    a: Array, b: Array, cache: PackCache | None, method: str, settings: tuple[Any, Any, Any]
+) -> Array:
+    """The usual call, without the steps that it does not need: small products would feel them."""
+    (m, k), n = a.shape, b.shape[1]
+    if m * k * n < TINY:
+        backend, threads, reproducible = settings
+        unthreaded = resolve(a.itemsize, backend, 1 if threads is None else threads, reproducible)
+        if is_plainly_dense(m, k, n, method, unthreaded):
+            small = blas.small_product(a, b)
+            if small is not None:
+                return small
+    context, c = resolve(a.itemsize, *settings), memory.empty((m, n), a.dtype)
+    follow(route(Operand(a), Operand(b, cache=cache), None, method, context), c, context)
+    return c
 
 
 def matmul(
@@ -57,6 +96,10 @@ def matmul(
         `out`, or a new array of dtype `numpy.result_type(a, b, float32)`; a scalar for two vectors.
     """
     method = parse_name(method, METHODS, "method")
+    if type(a) is np.ndarray and a_mask is b_mask is out_mask is out is None:
+        y, cache = (b._values, b._cache) if type(b) is Prepared else (b, None)
+        if type(y) is np.ndarray and _are_ready(a, y):
+            return _multiply_ready(a, y, cache, method, (backend, threads, reproducible))
     request = make_request(a, b, a_mask, b_mask, out_mask)
     context = resolve(request.dtype.itemsize, backend, threads, reproducible)
     target = None if out is None else check_out(out, request.shape, request.dtype)

@@ -118,7 +118,7 @@ def peak_bytes(call):
     tracemalloc.start()
     try:
         call()
-        return tracemalloc.get_traced_memory()[1]
+        return tracemalloc.get_traced_memory()[1] + sum(mapped.size for mapped in memory._kept)
     finally:
         tracemalloc.stop()
 

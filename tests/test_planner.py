@@ -16,7 +16,7 @@ from mmm._run import blas, native
 @pytest.fixture
 def ran(monkeypatch):
     """The kernels that have run, with their threads."""
-    seen, run, multiply = set(), loader.Library.run, blas.multiply
+    seen, run = set(), loader.Library.run
 
     def run_and_note(library, job):
         if Step(job.step).name.lower() in NATIVE:
@@ -24,7 +24,8 @@ def ran(monkeypatch):
         run(library, job)
 
     monkeypatch.setattr(loader.Library, "run", run_and_note)
-    monkeypatch.setattr(blas, "multiply", lambda *a: seen.add(("dense", None)) or multiply(*a))
+    for name, dense in (("multiply", blas.multiply), ("small_product", blas.small_product)):
+        monkeypatch.setattr(blas, name, lambda *a, f=dense: seen.add(("dense", None)) or f(*a))
     return seen
 
 

@@ -25,7 +25,7 @@ inline constexpr int kAhead = 4;
 inline int64_t find_pairs(const Job& job, column_lists::Lists lists, int64_t strip, Pair* pairs) {
   Pair* pair = pairs;
   live_vectors::for_each(job, strip, {0, job.k}, [&](int64_t depth, const Real* vector) {
-    const auto* first = reinterpret_cast<const Quad*>(lists.slots + depth * lists.slot_bytes);
+    const Quad* first = lists.slots + depth * lists.slot_quads;
     const int64_t count = lists.counts[depth];
     *pair = {vector, first, first + count};
     pair += count > 0;

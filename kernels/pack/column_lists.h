@@ -20,46 +20,34 @@ inline constexpr int kSpareRows = 4;
 
 // The lists of one tile of rows, from some depth on.
 struct Lists {
-  char* slots;
+  Quad* slots;
   uint16_t* counts;
-  int64_t slot_bytes;
+  int64_t slot_quads;
 };
 
 inline Lists lists_at(const Job& job, int64_t row, int64_t depth) {
   const int64_t index = row / job.tile_rows * job.k + depth;
-  const int64_t lines = ceil_div((job.tile_rows / 4 + 1) * sizeof(Quad), kCacheLine) | 1;
-  return {static_cast<char*>(job.packed_a.values) + index * lines * kCacheLine,
-          static_cast<uint16_t*>(job.packed_a.counts) + index, lines * kCacheLine};
+  const int64_t slot_quads = round_up(job.tile_rows / 4 + 1, 8) | 8;
+  return {static_cast<Quad*>(job.packed_a.values) + index * slot_quads,
+          static_cast<uint16_t*>(job.packed_a.counts) + index, slot_quads};
 }
 
-inline void put(char* slot, uint64_t place, Real value, int64_t row) {
-  Quad& quad = reinterpret_cast<Quad*>(slot)[place / 4];
-  quad.values[place % 4] = value;
-  quad.offsets[place % 4] = row * simd::kBytes;
+// A place counts entries from the start of `slots`.
+inline void put(Quad* slots, uint64_t place, Real value, int64_t row) {
+  slots[place / 4].values[place % 4] = value;
+  slots[place / 4].offsets[place % 4] = row * simd::kBytes;
 }
 
-// Appends a row's non-zeros to their lists. Four at a time, with every load before the first store;
-// the last one is repeated to make up the four, and so is written again to the same place.
-inline void scatter(Line line, int64_t row, Lists lists, uint16_t* sizes, uint16_t* found) {
-  const int64_t count = line.find_live(found);
-  if (!count) return;
-  found[count] = found[count + 1] = found[count + 2] = found[count - 1];
-  for (int64_t e = 0; e < count; e += 4) {
-    uint64_t depths[4], places[4];
-    Real values[4];
-#pragma GCC unroll 4
-    for (int u = 0; u < 4; ++u) {
-      depths[u] = found[e + u];
-      places[u] = sizes[depths[u]];
-      values[u] = line.data[depths[u]];
-    }
-#pragma GCC unroll 4
-    for (int u = 0; u < 4; ++u) {
-      char* slot = lists.slots + depths[u] * lists.slot_bytes;
-      sizes[depths[u]] = places[u] + 1;
-      put(slot, places[u], values[u], row);
-      prefetch<2>(slot + places[u] / 4 * sizeof(Quad), 1, kCacheLine + sizeof(Quad));
-    }
+// Appends a row's non-zeros to their lists.
+[[gnu::noinline]] inline void scatter(Line line, int64_t row, Quad* slots, uint32_t* ends,
+                                      uint16_t* found) {
+  const uint16_t* const last = found + line.find_live(found);
+  const Real* const entries = line.data;
+#pragma GCC unroll 2
+  for (; found < last; ++found) {
+    const uint64_t depth = *found, place = ends[depth]++;
+    put(slots, place, entries[depth], row);
+    prefetch<2>(slots + place / 4, 1, kCacheLine + sizeof(Quad));
   }
 }
 
@@ -72,26 +60,29 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   const Tile tile = grid(job)[task];
   const Range rows = tile.rows, depths = tile.cols;
   const Lists lists = lists_at(job, rows.first, depths.first);
-  uint16_t* const sizes = scratch.take<uint16_t>(depths.size);
+  const int64_t slot_places = 4 * lists.slot_quads;
+  uint32_t* const ends = scratch.take<uint32_t>(depths.size);
   uint16_t* const found = scratch.take<uint16_t>(max(rows.size, depths.size) + kListSlack);
+  for (int64_t d = 0; d < depths.size; ++d) {
+    ends[d] = d * slot_places;
+    prefetch<2>(lists.slots + d * lists.slot_quads, 1);
+  }
 
   if (stored_by_rows(job.a)) {
-    memset(sizes, 0, depths.size * sizeof(uint16_t));
-    for (int64_t d = 0; d < depths.size; ++d) prefetch<2>(lists.slots + d * lists.slot_bytes, 1);
     for_each_row(job.a, tile, scratch, [=](int64_t row, Line line) {
-      scatter(line, row - rows.first, lists, sizes, found);
+      scatter(line, row - rows.first, lists.slots, ends, found);
     });
   } else {
     for_each_row(transposed(job.a), {depths, rows}, scratch, [=](int64_t depth, Line column) {
-      const int64_t d = depth - depths.first, count = sizes[d] = column.find_live(found);
+      const int64_t d = depth - depths.first, first = ends[d], count = column.find_live(found);
       for (int64_t e = 0; e < count; ++e)
-        put(lists.slots + d * lists.slot_bytes, e, column.data[found[e]], found[e]);
+        put(lists.slots, first + e, column.data[found[e]], found[e]);
+      ends[d] += count;
     });
   }
   for (int64_t d = 0; d < depths.size; ++d) {
-    for (int u = 0; u < 3; ++u)
-      put(lists.slots + d * lists.slot_bytes, sizes[d] + u, 0, job.tile_rows + u);
-    lists.counts[d] = ceil_div(sizes[d], 4);
+    for (int u = 0; u < 3; ++u) put(lists.slots, ends[d] + u, 0, job.tile_rows + u);
+    lists.counts[d] = ceil_div(ends[d] - d * slot_places, 4);
   }
 }
 

@@ -25,7 +25,7 @@ class Spread {
 inline constexpr int kRun = max(4 * kLanes, 32);
 
 // One bit per live entry of up to kRun columns of a row.
-inline uint64_t probe(const Matrix& x, int64_t row, Range cols) {
+inline uint64_t read_run(const Matrix& x, int64_t row, Range cols) {
   Real run[kRun];
   const Real* line = static_cast<const Real*>(x.data) + stored_index(x.rows, row) * x.rows.stride;
   if (stored_by_rows(x) && !x.cols.select) {
@@ -48,8 +48,16 @@ inline uint64_t probe(const Matrix& x, int64_t row, Range cols) {
   return live;
 }
 
+// Stands in for read_run in a rehearsal, so that the cache misses of a sample overlap.
+inline uint64_t fetch_run(const Matrix& x, int64_t row, Range cols) {
+  if (stored_by_rows(x)) prefetch<2>(stored_row(x, row, cols.first), (cols.size + 15) * sizeof(Real));
+  return 0;
+}
+
+using Probe = uint64_t (*)(const Matrix&, int64_t, Range);
+
 // A's density in each band of rows, from runs along the stored direction.
-inline void estimate_bands(const Matrix& a, int64_t m, int64_t k, int64_t band_rows, int64_t probes,
+inline void estimate_bands(Probe probe, const Matrix& a, int64_t m, int64_t k, int64_t band_rows, int64_t probes,
                            mmm_estimate& estimate) {
   Spread spread;
   const Matrix at = transposed(a);
@@ -73,7 +81,7 @@ inline void estimate_bands(const Matrix& a, int64_t m, int64_t k, int64_t band_r
 }
 
 // A depth seen live only once suggests others that the sampled rows missed.
-inline double estimate_depths(const Matrix& a, int64_t m, int64_t k, int64_t probes) {
+inline double estimate_depths(Probe probe, const Matrix& a, int64_t m, int64_t k, int64_t probes) {
   Spread spread;
   const int64_t rows = min(m, 16), runs = max(2, probes / (stored_by_rows(a) ? 32 : 128));
   int64_t live = 0, once = 0, seen = 0;
@@ -92,7 +100,7 @@ inline double estimate_depths(const Matrix& a, int64_t m, int64_t k, int64_t pro
   return double(min(seen, live + once * min(m - rows, 8 * rows) / rows)) / seen;
 }
 
-inline void estimate_b(const Matrix& b, int64_t k, int64_t n, int64_t probes,
+inline void estimate_b(Probe probe, const Matrix& b, int64_t k, int64_t n, int64_t probes,
                        mmm_estimate& estimate) {
   Spread spread;
   const int64_t count = max(8, probes / (stored_by_rows(b) ? 2 : 16));

@@ -4,7 +4,11 @@ Touching fresh memory costs more than a very sparse product, hence the store. It
 which a fork could leave held: each deque operation is atomic.
 """
 
+import contextlib
+import ctypes
 import math
+import mmap
+import sys
 from collections import deque
 from typing import Any
 
@@ -18,8 +22,16 @@ HUGE_PAGE = 2 << 20
 KEPT_BYTES = 128 << 20
 
 
-def address(array: Array) -> int:
+def _asked_address(array: Array) -> int:
     return array.ctypes.data
+
+
+def _read_address(array: Array) -> int:
+    """Six times as fast: numpy's C ABI puts the data pointer first after the object's header."""
+    return ctypes.c_size_t.from_address(id(array) + object.__basicsize__).value
+
+
+address = _read_address if sys.implementation.name == "cpython" else _asked_address
 
 
 def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
@@ -33,6 +45,17 @@ def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
     return np.ndarray(shape, dtype, raw, -address(raw) % CACHE_LINE)
 
 
+def _fresh_pages(size: int) -> Array:
+    """malloc may hand back small pages that were used before, and packing into those is slow."""
+    try:
+        pages = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+    except (OSError, OverflowError):
+        raise MemoryError(f"there is no room for {size >> 20} MB of packed operands") from None
+    with contextlib.suppress(AttributeError, OSError):  # built or booted without huge pages
+        pages.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(pages, np.uint8)
+
+
 class Buffer:
     """Uninitialised bytes that start on a cache line, or on a huge page if there are many."""
 
@@ -40,7 +63,7 @@ class Buffer:
 
     def __init__(self, size: int) -> None:
         alignment = HUGE_PAGE if size >= HUGE_PAGE else CACHE_LINE
-        raw = np.empty(size + alignment, np.uint8)
+        raw = _fresh_pages(size + alignment) if size >= HUGE_PAGE else np.empty(size + alignment, "B")
         skip = -address(raw) % alignment
         self.bytes = raw[skip : skip + size]
         self.address = address(raw) + skip

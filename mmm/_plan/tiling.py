@@ -43,7 +43,9 @@ def strips(p: Problem, machine: Machine) -> Tiling:
     vector_bytes, line = machine.library.vector_bytes, _line_cols(machine)
     tallest = min(min(machine.l1_bytes, 48 << 10) // vector_bytes, 768)
     rows, cols = _share(p, _tasks(machine), (tallest, 4 * line), (16, line))
-    return Tiling(rows, 512, cols)
+    # The depth is that of a packing task. Shorter runs of A are slow to read.
+    shared = p.slab * ceil_div(p.m, rows) // _tasks(machine)
+    return Tiling(rows, _even(p.slab, min(max(shared, 128), 512), 64), cols)
 
 
 def rows(p: Problem, machine: Machine) -> Tiling:

@@ -27,6 +27,13 @@ def multiply(a: Array, b: Array, c: Array, nanoseconds: float) -> None:
                 np.matmul(a[i : i + rows], b[:, j : j + cols], out=c[i : i + rows, j : j + cols])
 
 
+def small_product(a: Array, b: Array) -> Array | None:
+    """With no more Python than it needs. None if the zero rule may have been broken."""
+    with np.errstate(all="ignore"):
+        c: Array = a @ b
+        return None if math.isnan(np.vdot(c, c)) else c
+
+
 def multiply_stacks(a: Array, b: Array, c: Array) -> None:
     """Overwrite C, a stack of small products."""
     pieces = ceil_div(c.size * a.shape[-1], PIECE_TERMS)
