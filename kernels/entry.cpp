@@ -49,10 +49,7 @@ using namespace mmm;
 int64_t mmm_signature() { return mmm_make_signature(simd::kBytes, sizeof(Real)); }
 
 int64_t mmm_run(mmm_job* job) {
-  const int64_t deadline = now_nanoseconds() + kSliceNanoseconds;
-  Phase packing(*job, find_step(job->pack_a), find_step(job->pack_b), 0, deadline);
-  Phase main(*job, find_step(job->step), kNoStep, packing.end(), deadline);
-  return packing.run() && main.run();
+  return run_slice(*job, {find_step(job->pack_a), find_step(job->pack_b), find_step(job->step)});
 }
 
 void mmm_sample(const mmm_matrix* a, const mmm_matrix* b, int64_t m, int64_t k, int64_t n,

@@ -80,7 +80,7 @@ class Job(Structure):
         ("bias", c_void_p),
         *_fields(c_int64, "activation top_k"),
         ("live_depths", c_void_p),
-        *_fields(c_int64, "found_nan next_task"),
+        *_fields(c_int64, "found_nan started"),
     )
 
 

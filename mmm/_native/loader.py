@@ -78,7 +78,7 @@ class Library:
 
     def run(self, job: abi.Job) -> None:
         """Run a job to its end. It pauses now and then, all threads idle, for signal handlers."""
-        job.next_task = 0
+        job.started = 0
         while not self._run(job):
             pass
 

@@ -39,12 +39,15 @@ def pattern(p: Problem, machine: Machine) -> Tiling:
 
 
 def strips(p: Problem, machine: Machine) -> Tiling:
-    # A strip fills L1. Taller ones make longer lists, over which the cost of starting one spreads.
-    vector_bytes, line = machine.library.vector_bytes, _line_cols(machine)
-    tallest = min(min(machine.l1_bytes, 48 << 10) // vector_bytes, 768)
+    # A strip stays in L1. Taller ones make longer lists, over which the cost of starting one
+    # spreads; but lists are best packed and read by one thread.
+    line = _line_cols(machine)
+    own_rows = round_up(ceil_div(p.m, machine.threads), 16)
+    tallest = min(machine.l1_bytes // machine.library.vector_bytes, 512)
+    tallest = min(tallest, max(own_rows, 128, round(24 / p.a)))
     rows, cols = _share(p, _tasks(machine), (tallest, 4 * line), (16, line))
-    # The depth is that of a packing task. Shorter runs of A are slow to read.
-    shared = p.slab * ceil_div(p.m, rows) // _tasks(machine)
+    # The depth is that of a packing task. Short runs of A are slow to read.
+    shared = p.slab * ceil_div(p.m, rows) // machine.threads
     return Tiling(rows, _even(p.slab, min(max(shared, 128), 512), 64), cols)
 
 

@@ -76,7 +76,7 @@ def _find_cutoffs(matrix: Array, top_k: int, context: Context) -> Array:
     if top_k == 0:  # only NaN ranks above the largest bits
         return np.full((m, 2), ((1 << 8 * matrix.itemsize - 1) - 1, -1), np.int64)
     cutoffs = np.empty((m, 2), np.int64)
-    row_bytes = round_up(k * matrix.itemsize + 256, memory.CACHE_LINE)
+    row_bytes = round_up(k * matrix.itemsize + 512, memory.CACHE_LINE)
     x = Operand(matrix, Lowered(Mask.TOP_OF_ROWS, cutoffs))
     _run(Job(step=Step.FIND_CUTOFFS, m=m, k=k, top_k=top_k), x, context, row_bytes)
     return cutoffs
