@@ -3,6 +3,8 @@
 // pays. Its exact variants leave out the zeros of B too, and redo the rows that came out NaN.
 #pragma once
 
+#include <type_traits>
+
 #include "io/read.h"
 #include "io/write.h"
 
@@ -32,6 +34,7 @@ struct Fused {
 };
 
 inline constexpr int kChunk = 1024;  // depths of A that are looked at together
+inline constexpr int kPitch = kChunk + kCacheLine / sizeof(Real);
 inline constexpr int kSlot = kBand + kListSlack;
 
 // Up to kBand rows of B, and for each row of A the non-zeros that meet them.
@@ -68,15 +71,49 @@ template <class Term, int kVectors, class Load>
   }
 }
 
-// a[i * kChunk + d] is the entry of row i that meets group.lines[d].
+// Where A is mostly live, kDenseRows rows share each load of B, zeros and all. B's lines are often
+// a power of two apart and would evict each other from L1, so each segment is copied first.
+inline constexpr int kDenseRows = 4, kDenseVectors = simd::kRegisters / 8;
+
+inline void add_dense_segment(const Group& group, const Real* a, int64_t depths, int64_t col,
+                              Real* sums, int64_t stride) {
+  Vec b[kBand][kDenseVectors];
+  for (int64_t d = 0; d < depths; ++d) {
+    if (d < group.next_count) prefetch<2>(group.next_lines[d] + col, sizeof b[d]);
+    for (int v = 0; v < kDenseVectors; ++v) b[d][v] = simd::load(group.lines[d] + col + v * kLanes);
+  }
+  for (int64_t row = 0; row < group.rows; row += kDenseRows) {
+    Real* const corner = sums + row * stride + col;
+    Vec sum[kDenseRows][kDenseVectors];
+#pragma GCC unroll 4
+    for (int i = 0; i < kDenseRows; ++i)
+      for (int v = 0; v < kDenseVectors; ++v) sum[i][v] = simd::load(corner + i * stride + v * kLanes);
+#pragma GCC unroll 2
+    for (int64_t d = 0; d < depths; ++d)
+#pragma GCC unroll 4
+      for (int i = 0; i < kDenseRows; ++i) {
+        const Vec scale = simd::broadcast(a[(row + i) * kPitch + d]);
+        for (int v = 0; v < kDenseVectors; ++v) sum[i][v] = simd::fma(scale, b[d][v], sum[i][v]);
+      }
+#pragma GCC unroll 4
+    for (int i = 0; i < kDenseRows; ++i)
+      for (int v = 0; v < kDenseVectors; ++v) simd::store(corner + i * stride + v * kLanes, sum[i][v]);
+  }
+}
+
+// a[i * kPitch + d] is the entry of row i that meets group.lines[d].
 template <class Term>
 [[gnu::noinline]] void add_group(Group& group, const Real* a, int64_t depths, int64_t width,
                                  Real* sums, int64_t stride) {
+  int64_t live = 0;
   for (int64_t i = 0; i < group.rows; ++i)
-    group.counts[i] =
-        Line(a + i * kChunk, depths).compress(group.values + i * kSlot, group.which + i * kSlot);
+    live += group.counts[i] =
+        Line(a + i * kPitch, depths).compress(group.values + i * kSlot, group.which + i * kSlot);
   const auto whole = [](const Real* p) { return simd::load(p); };
   int64_t col = 0;
+  if (std::is_same_v<Term, Plain> && 2 * live > round_up(group.rows, kDenseRows) * depths)
+    for (; col + kDenseVectors * kLanes <= width; col += kDenseVectors * kLanes)
+      add_dense_segment(group, a, depths, col, sums, stride);
   for (; col + 8 * kLanes <= width; col += 8 * kLanes)
     add_segment<Term, 8>(group, col, sums, stride, whole);
   for (; col + 4 * kLanes <= width; col += 4 * kLanes)
@@ -91,12 +128,12 @@ inline int64_t drop_dead_depths(Real* a, int64_t rows, int64_t depths, uint16_t*
   Real any[kChunk];
   for (int64_t d = 0; d < depths; d += kLanes) {
     Bits bits{};
-    for (int64_t i = 0; i < rows; ++i) bits |= Bits(simd::load(a + i * kChunk + d));
+    for (int64_t i = 0; i < rows; ++i) bits |= Bits(simd::load(a + i * kPitch + d));
     simd::store(any + d, Vec(bits));
   }
   const int64_t count = Line(any, depths).find_live(live);
   if (count < depths)
-    for (Real* row = a; row < a + rows * kChunk; row += kChunk)
+    for (Real* row = a; row < a + rows * kPitch; row += kPitch)
       for (int64_t d = 0; d < count; ++d) row[d] = row[live[d]];
   return count;
 }
@@ -129,7 +166,7 @@ void add_stored_columns(const Job& job, Group& group, const Real* a, Range depth
     const int64_t size = min(kBand, depths.size - first);
     unsigned any = 0;
     for (int64_t i = 0; i < group.rows && !any; ++i)
-      Line(a + i * kChunk + first, size).for_each_vector([&](int64_t, Vec v) {
+      Line(a + i * kPitch + first, size).for_each_vector([&](int64_t, Vec v) {
         any |= simd::live_lanes(v);
       });
     if (!any) continue;
@@ -145,8 +182,13 @@ void run(Job& job, int64_t task, Scratch scratch) {
   const Range rows = tile.rows, cols = tile.cols;
   const int64_t stride = round_up(cols.size, kLanes) + kCacheLine / sizeof(Real);
   Writer writer(job, cols, scratch);
-  Real* sums = scratch.take<Real>(rows.size * stride);
-  Real* a = scratch.take<Real>(rows.size * kChunk);
+  const int64_t spare_rows = round_up(rows.size, kDenseRows) - rows.size;
+  Real* sums = scratch.take<Real>((rows.size + spare_rows) * stride);
+  Real* a = scratch.take<Real>((rows.size + spare_rows) * kPitch);
+  if (2 * rows.size > kDenseRows) {
+    memset(sums + rows.size * stride, 0, spare_rows * stride * sizeof(Real));
+    memset(a + rows.size * kPitch, 0, spare_rows * kPitch * sizeof(Real));
+  }
   Group group;
   group.rows = rows.size;
   group.counts = scratch.take<int64_t>(rows.size);
@@ -157,7 +199,7 @@ void run(Job& job, int64_t task, Scratch scratch) {
   for (int64_t chunk = 0; chunk * kChunk < job.k; ++chunk) {
     const Range depths = piece(chunk, kChunk, job.k);
     for_each_row(job.a, {rows, depths}, scratch,
-                 [&](int64_t row, Line line) { line.copy_to(a + (row - rows.first) * kChunk); });
+                 [&](int64_t row, Line line) { line.copy_to(a + (row - rows.first) * kPitch); });
     if (stored_by_rows(job.b))
       add_stored_rows<Term>(job, group, a, depths, cols, sums, stride, scratch);
     else

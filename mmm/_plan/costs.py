@@ -18,7 +18,7 @@ class Prices(NamedTuple):
     from_l2: float
     stored: float  # one that loads and stores its sum
     transpose: float
-    compress: float
+    test: float  # finding its non-zeros
 
 
 PRICES = {
@@ -30,6 +30,9 @@ BLAS_PER_BYTE = {64: 0.0058, 32: 0.0062, 16: 0.0125}  # of multiply-adds, by the
 DOUBLED_FMA = 0.6  # what a second 512-bit unit leaves of the time of code that runs at peak
 MOVE_PER_BYTE = 0.035  # reading or writing memory
 LIST = 5.0  # starting a loop of unknown length: one mispredicted branch
+LISTED = 1.3  # adding a non-zero to the list of its row
+SCATTERED = 4.0  # or to that of its column
+PASSED_VECTOR = 2.0  # fetching a packed vector of B from another core's cache or from L3
 CALL = 6.0  # an indirect call of the paper's method
 
 
@@ -41,10 +44,14 @@ def _move(machine: Machine, entries: float) -> float:
     return entries * machine.library.itemsize * MOVE_PER_BYTE
 
 
-def _scan(machine: Machine, entries: float, *, transpose: bool, compress: bool = False) -> float:
-    prices = PRICES[machine.library.backend]
-    per_vector = prices.transpose * transpose + prices.compress * compress
+def _scan(machine: Machine, entries: float, *, transpose: bool) -> float:
+    per_vector = PRICES[machine.library.backend].transpose * transpose
     return _move(machine, entries * (1 + transpose)) + per_vector * entries / machine.library.lanes
+
+
+def _list_a(p: Problem, machine: Machine, per_entry: float, *, transpose: bool) -> float:
+    tests = PRICES[machine.library.backend].test / machine.library.lanes
+    return _scan(machine, p.m * p.k, transpose=transpose) + p.m * p.k * (tests + p.a * per_entry)
 
 
 def _pack_b(p: Problem, machine: Machine, live: float) -> float:
@@ -70,15 +77,15 @@ def dense(p: Problem, machine: Machine) -> float:
 def pattern(p: Problem, machine: Machine, tiling: Tiling) -> float:
     per_vector = CALL / (8 * p.base) + p.b * PRICES[machine.library.backend].stored
     vectors = round_up(p.n, tiling.cols) / machine.library.lanes
-    scan = _scan(machine, p.m * p.k, transpose=not p.a_by_rows, compress=True)
+    scan = _list_a(p, machine, LISTED, transpose=not p.a_by_rows)
     return p.a * p.m * p.k * vectors * per_vector + scan + _pack_b(p, machine, 1)
 
 
 def strips(p: Problem, machine: Machine, tiling: Tiling) -> float:
     pairs = p.b * p.k * _vectors(p, machine) * ceil_div(p.m, tiling.rows)
     length = p.a * min(p.m, tiling.rows) + 1.5
-    multiply = pairs * (length * PRICES[machine.library.backend].stored + 2 * LIST)
-    scan = _scan(machine, p.m * p.k, transpose=p.a_by_rows, compress=True)
+    multiply = pairs * (length * PRICES[machine.library.backend].stored + LIST + PASSED_VECTOR)
+    scan = _list_a(p, machine, SCATTERED if p.a_by_rows else LISTED, transpose=False)
     return multiply + scan + _pack_b(p, machine, p.b) + _write(p, machine)
 
 
@@ -89,7 +96,7 @@ def rows(p: Problem, machine: Machine, tiling: Tiling) -> float:
     per_term = price * tiling.cols / machine.library.lanes
     per_row = p.a * p.k * per_term + ceil_div(p.k, tiling.depth) * LIST
     multiply = p.m * ceil_div(p.n, tiling.cols) * per_row
-    scan = _scan(machine, p.m * p.k, transpose=not p.a_by_rows, compress=True)
+    scan = _list_a(p, machine, LISTED, transpose=not p.a_by_rows)
     return multiply + scan + _pack_b(p, machine, 1) + _write(p, machine)
 
 
@@ -101,19 +108,24 @@ def tiles(p: Problem, machine: Machine, tiling: Tiling) -> float:
     live = p.b * p.k * _vectors(p, machine)
     multiply = live * p.kept_tiles * round_up(p.m, library.group_rows) * price
     scan = _scan(machine, p.m * p.k, transpose=p.a_by_rows) + _move(machine, p.m * p.k)
-    listing = live * ceil_div(p.m, tiling.rows)
+    register_tiles = ceil_div(p.m, library.group_rows) * _vectors(p, machine) * p.kept_tiles
+    multiply += register_tiles * ceil_div(p.k, tiling.depth) * 3 * LIST
+    listing = live * ceil_div(p.m, tiling.rows) * PASSED_VECTOR
     return multiply + listing + scan + _pack_b(p, machine, p.b) + _write(p, machine)
 
 
 def stream(p: Problem, machine: Machine, tiling: Tiling) -> float:
-    price = PRICES[machine.library.backend].from_l2
+    prices = PRICES[machine.library.backend]
     passes = ceil_div(p.m, tiling.rows)
     live = min(p.depths, 1 - (1 - p.a) ** tiling.rows) if p.b_by_rows else 1
-    terms = p.m * p.k * (p.a + 3 * live / tiling.depth)
+    if 2 * p.a * tiling.rows > live * round_up(tiling.rows, 4):
+        per_vector = round_up(p.m, 4) * live * (1 + 6 / tiling.depth) * prices.in_registers
+    else:
+        per_vector = p.m * (p.a + 3 * live / tiling.depth) * prices.from_l2
     read_b = passes * _scan(machine, live * p.k * p.n, transpose=not p.b_by_rows)
     across = ceil_div(p.n, tiling.cols)
-    read_a = across * _scan(machine, p.m * p.k, transpose=not p.a_by_rows, compress=True)
-    return terms * _vectors(p, machine) * price + read_a + read_b + _write(p, machine)
+    read_a = across * _list_a(p, machine, LISTED, transpose=not p.a_by_rows)
+    return per_vector * p.k * _vectors(p, machine) + read_a + read_b + _write(p, machine)
 
 
 def dots(p: Problem, machine: Machine, tiling: Tiling, ordered: bool = True) -> float:

@@ -78,9 +78,11 @@ def stream(p: Problem, machine: Machine) -> Tiling:
     if not p.b_by_rows:
         height, cols = _share(p, _tasks(machine), (32, 4 * line), (min(p.m, 32), 4 * line))
         return Tiling(height, BAND, cols)
-    # Long runs of B matter more than spare tasks. A group of depths holds about eight non-zeros.
+    # Long runs of B matter more than spare tasks. For a very few rows, memory is the limit, and
+    # a group of depths holds about eight non-zeros.
     height, cols = _share(p, machine.threads, (32, 64 * line), (min(p.m, 8), 2 * line))
-    return Tiling(height, min(BAND // 2, round(8 * max(1, p.depths / max(p.a, 1e-3)))), cols)
+    depth = BAND if height > 4 else round(8 * max(1, p.depths / max(p.a, 1e-3)))
+    return Tiling(height, min(BAND // 2, depth), cols)
 
 
 def dots(p: Problem, machine: Machine) -> Tiling:
