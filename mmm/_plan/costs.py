@@ -1,7 +1,7 @@
 """The cost model: nanoseconds of one core, for each way to multiply.
 
 A cost is a few counts (multiply-adds, lists started, bytes moved) times prices that were fitted
-on a Zen 4 core. Only their ratios matter. `mmm bench planner` shows how well they choose.
+on Zen 3 and Zen 4 cores. Only their ratios matter. `mmm bench planner` shows how well they choose.
 """
 
 from typing import NamedTuple
@@ -22,14 +22,14 @@ class Prices(NamedTuple):
 
 
 PRICES = {
-    "avx512": Prices(0.33, 0.45, 0.65, 0.85, 1.5, 2.0),
-    "avx2": Prices(0.23, 0.22, 0.33, 0.55, 0.8, 1.3),
-    "generic": Prices(0.28, 0.25, 0.28, 0.55, 0.5, 2.0),
+    "avx512": Prices(0.33, 0.45, 0.65, 0.85, 1.5, 0.8),
+    "avx2": Prices(0.23, 0.27, 0.42, 0.65, 0.8, 0.6),
+    "generic": Prices(0.38, 0.33, 0.36, 0.68, 0.5, 0.6),
 }
 BLAS_PER_BYTE = {64: 0.0058, 32: 0.0062, 16: 0.0125}  # of multiply-adds, by the CPU's vector size
 DOUBLED_FMA = 0.6  # what a second 512-bit unit leaves of the time of code that runs at peak
-MOVE_PER_BYTE = 0.035  # reading or writing memory
-LIST = 5.0  # starting a loop of unknown length: one mispredicted branch
+MOVE_PER_BYTE = 0.05  # reading or writing memory
+LIST = 7.0  # starting a loop of unknown length: one mispredicted branch
 LISTED = 1.3  # adding a non-zero to the list of its row
 SCATTERED = 4.0  # or to that of its column
 PASSED_VECTOR = 2.0  # fetching a packed vector of B from another core's cache or from L3
@@ -69,7 +69,7 @@ def _write(p: Problem, machine: Machine) -> float:
 def dense(p: Problem, machine: Machine) -> float:
     per_byte = BLAS_PER_BYTE[machine.blas_bytes] * (DOUBLED_FMA if machine.doubled_fma else 1)
     multiply = p.m * p.k * p.n * machine.library.itemsize * per_byte
-    passes = 1 if min(p.m, p.n) == 1 else 4  # BLAS packs its operands, but not for a vector
+    passes = 1 if min(p.m, p.n) == 1 else 3  # BLAS packs its operands, but not for a vector
     a_passes, b_passes = passes + 4 * (not p.a_plain), passes + 4 * (not p.b_plain)
     return multiply + _move(machine, a_passes * p.m * p.k + b_passes * p.k * p.n + 2 * p.m * p.n)
 
@@ -119,10 +119,10 @@ def stream(p: Problem, machine: Machine, tiling: Tiling) -> float:
     passes = ceil_div(p.m, tiling.rows)
     live = min(p.depths, 1 - (1 - p.a) ** tiling.rows) if p.b_by_rows else 1
     if 2 * p.a * tiling.rows > live * round_up(tiling.rows, 4):
-        per_vector = round_up(p.m, 4) * live * (1 + 6 / tiling.depth) * prices.in_registers
+        per_vector = round_up(p.m, 4) * live * (1 + 12 / tiling.depth) * prices.in_registers
     else:
         per_vector = p.m * (p.a + 3 * live / tiling.depth) * prices.from_l2
-    read_b = passes * _scan(machine, live * p.k * p.n, transpose=not p.b_by_rows)
+    read_b = 1.5 * passes * _scan(machine, live * p.k * p.n, transpose=not p.b_by_rows)
     across = ceil_div(p.n, tiling.cols)
     read_a = across * _list_a(p, machine, LISTED, transpose=not p.a_by_rows)
     return per_vector * p.k * _vectors(p, machine) + read_a + read_b + _write(p, machine)
