@@ -13,7 +13,8 @@ from .._plan.choice import Choice
 from .._plan.problem import SLAB_DEPTH
 from .._plan.tiling import SCRATCH_BYTES
 
-# A is packed some rows at a time, into less than its own size and within these bounds.
+# A is packed some rows at a time, into less than its own size and within these bounds. Many
+# threads need more rows to share, and raise the upper bound to the size of their scratch.
 A_BYTES = (8 << 20, 32 << 20)
 
 # Kernels that pack nothing take deeper slabs; these only keep a task short.
@@ -44,7 +45,8 @@ def lay_out(library: Library, choice: Choice, m: int, k: int, n: int, packs_b: b
     assert kernel is not None
     depth = slab_depth(k, UNPACKED_SLAB_DEPTH if kernel.a_format is NOTHING else SLAB_DEPTH)
     tile_bytes = kernel.a_format.offsets(library, tiling, tiling.rows, depth)[-1]
-    budget = min(max(m * k * library.itemsize * 7 // 8, A_BYTES[0]), A_BYTES[1])
+    most = max(A_BYTES[1], choice.threads * SCRATCH_BYTES)
+    budget = min(max(m * k * library.itemsize * 7 // 8, A_BYTES[0]), most)
     tiles = ceil_div(m, tiling.rows)
     slabs = ceil_div(tiles, max(1, budget // tile_bytes)) if tile_bytes else 1
     rows = min(m, ceil_div(tiles, slabs) * tiling.rows)
