@@ -12,6 +12,7 @@ class Context(NamedTuple):
     reproducible: bool
     pool: tuple[int | None, int]  # a job's `parallel` and `team`
     any_order: bool = False  # native kernels may add terms in any order, as BLAS does
+    shuns_blas: bool = False  # a native product comes next
     always_fused: bool = False  # round as the FMA back ends do, at any cost
 
 

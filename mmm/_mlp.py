@@ -108,7 +108,8 @@ class MLP:
         h = memory.empty((tokens, w1.shape[1]), dtype)
         if h.size:
             finish = Finish(b1, ACTIVATIONS[self._activation])
-            follow(route(a, w1, mask, "auto", context), h, context, finish)
+            first = context._replace(shuns_blas=self._activation == "relu" or mask is not None)
+            follow(route(a, w1, mask, "auto", first), h, context, finish)
         finish = Finish(self._bias("b2", dtype))
         follow(
             route(Operand(h), w2, None, "auto", context),

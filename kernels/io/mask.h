@@ -62,7 +62,7 @@ class RowMask {
     const Vec threshold = simd::broadcast(Real(x_.threshold));
     switch (x_.mask) {
       case MMM_KEEP:
-        return keep_bytes(line, bytes(row), cols_.size, target);
+        return keep(row, line, target);
       case MMM_POSITIVE:
         return drop([](Vec v) { return v <= Vec{}; });
       case MMM_THRESHOLD:
@@ -83,6 +83,23 @@ class RowMask {
 
  private:
   static constexpr int kSplat = 16;
+
+  void keep(int64_t row, const Real* line, Real* target) {
+    const int64_t block = x_.cols.block, first = x_.cols.first + cols_.first, count = cols_.size;
+    const int64_t stride = x_.cols.keep_stride;
+    const uint8_t* source = keep_byte(x_, stored_index(x_.rows, row), first);
+    if (stride == 1) prefetch<2>(source, count / block + 1, 2 * x_.rows.keep_stride);
+    if (x_.cols.select || (block | first | count) % kLanes)
+      return keep_bytes(line, bytes(row), count, target);
+    // Blocks of whole vectors.
+    for (int64_t i = 0, left = block - first % block; i < count; i += kLanes) {
+      const Bits kept = Bits{} - (*source != 0);
+      simd::store(target + i, simd::where(kept, simd::load(line + i)));
+      if ((left -= kLanes) > 0) continue;
+      left = block;
+      source += stride;
+    }
+  }
 
   [[gnu::noinline]] void expand(const uint8_t* source) {
     const int64_t block = x_.cols.block, stride = x_.cols.keep_stride, count = cols_.size;

@@ -19,13 +19,13 @@ struct Entries {
   Real* sums;
 };
 
-inline void add_ordered(const Real* a, int64_t depths, const Real* const* columns,
+inline void add_run(const Real* a, int64_t first, int64_t depths, const Real* const* columns,
                         const uint16_t* cols, int64_t count, Real* sums) {
   for (int64_t e = 0; e < count; e += kLanes) {
     const Real* b[kLanes];
     for (int lane = 0; lane < kLanes; ++lane) b[lane] = columns[cols[e + lane]];
     Vec sum = simd::load(sums + e), v[kLanes];
-    int64_t d = 0;
+    int64_t d = first;
     for (; d + kLanes <= depths; d += kLanes) {
 #pragma GCC unroll 16
       for (int lane = 0; lane < kLanes; ++lane) v[lane] = simd::load(b[lane] + d);
@@ -40,6 +40,15 @@ inline void add_ordered(const Real* a, int64_t depths, const Real* const* column
     }
     simd::store(sums + e, sum);
   }
+}
+
+// Each multiply-add waits for the one before it. Short runs let the CPU overlap those of one vector
+// of entries with the next one's.
+inline void add_ordered(const Real* a, int64_t depths, const Real* const* columns,
+                        const uint16_t* cols, int64_t count, Real* sums) {
+  constexpr int kRun = 32;
+  for (int64_t first = 0; first < depths; first += kRun)
+    add_run(a, first, min(first + kRun, depths), columns, cols, count, sums);
 }
 
 inline void add_unordered(const Real* a, int64_t depths, const Real* const* columns,

@@ -111,7 +111,7 @@ template <class Term>
         Line(a + i * kPitch, depths).compress(group.values + i * kSlot, group.which + i * kSlot);
   const auto whole = [](const Real* p) { return simd::load(p); };
   int64_t col = 0;
-  if (std::is_same_v<Term, Plain> && 2 * live > round_up(group.rows, kDenseRows) * depths)
+  if (std::is_same_v<Term, Plain> && group.rows > kDenseRows && 5 * live > 2 * round_up(group.rows, kDenseRows) * depths)
     for (; col + kDenseVectors * kLanes <= width; col += kDenseVectors * kLanes)
       add_dense_segment(group, a, depths, col, sums, stride);
   for (; col + 8 * kLanes <= width; col += 8 * kLanes)
@@ -185,7 +185,7 @@ void run(Job& job, int64_t task, Scratch scratch) {
   const int64_t spare_rows = round_up(rows.size, kDenseRows) - rows.size;
   Real* sums = scratch.take<Real>((rows.size + spare_rows) * stride);
   Real* a = scratch.take<Real>((rows.size + spare_rows) * kPitch);
-  if (2 * rows.size > kDenseRows) {
+  if (rows.size > kDenseRows) {
     memset(sums + rows.size * stride, 0, spare_rows * stride * sizeof(Real));
     memset(a + rows.size * kPitch, 0, spare_rows * kPitch * sizeof(Real));
   }

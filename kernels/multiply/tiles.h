@@ -31,21 +31,22 @@ struct Block {
   Real* vectors;
 };
 
-inline void fill(const Block& block, const Job& job, Range strips, Range depths) {
-  const auto [starts, offsets, vectors] = block;
-  int64_t count = starts[0] = 0;
+inline void fill(const Block& block, const Job& job, Range strips, const uint8_t* needed, Range depths) {
+  int32_t* const offsets = block.offsets;
+  Real* const vectors = block.vectors;
+  int64_t count = block.starts[0] = 0;
+  const auto append = [&](int32_t depth, const Real* vector) {
+    prefetch<2>(vector, 1, (job.k | 1) * simd::kBytes);  // of the next strip
+    offsets[count] = depth * kGroupRows;
+    simd::store(vectors + count++ * kLanes, simd::load(vector));
+  };
   for (int64_t s = 0; s < strips.size; ++s) {
-    live_vectors::for_each(
-        job, strips.first + s, depths,
-        [&, offsets = offsets, vectors = vectors](int32_t depth, const Real* vector) {
-          prefetch<2>(vector, 1, (job.k | 1) * simd::kBytes);
-          offsets[count] = depth * kGroupRows;
-          simd::store(vectors + count++ * kLanes, simd::load(vector));
-        });
-    starts[s + 1] = count;
+    if (needed[s]) live_vectors::for_each(job, strips.first + s, depths, append);
+    block.starts[s + 1] = count;
   }
 }
 
+// Meanwhile it fetches the next group, next_bytes of it per strip.
 template <bool kFirst>
 [[gnu::noinline]] void add_group(Block block, int64_t strips, const uint8_t* kept,
                                  const Real* group, const Real* next, int64_t next_bytes,
@@ -80,9 +81,11 @@ template <bool kFirst>
 }
 
 // One byte per group and strip: whether the result's mask keeps any of that register tile.
+// Then one per strip, for all groups together.
 inline const uint8_t* find_kept_tiles(Writer& writer, Tile tile, Scratch& scratch) {
   const Grid grid{tile.rows.size, kGroupRows, tile.cols.size, kLanes};
-  uint8_t* tiles = scratch.take<uint8_t>(grid.size());
+  uint8_t* tiles = scratch.take<uint8_t>(grid.size() + grid.across());
+  uint8_t* strips = static_cast<uint8_t*>(memset(tiles + grid.size(), 0, grid.across()));
   uint8_t* cols = scratch.take<uint8_t>(grid.across() * kLanes);
   memset(cols, 0, grid.across() * kLanes);
   for (int64_t g = 0, t = 0; g < grid.down(); ++g) {
@@ -90,7 +93,7 @@ inline const uint8_t* find_kept_tiles(Writer& writer, Tile tile, Scratch& scratc
     writer.find_kept({tile.rows.first + group.first, group.size}, cols);
     for (int64_t col = 0; col < tile.cols.size; col += kLanes) {
       constexpr uint8_t kNone[kLanes] = {};
-      tiles[t++] = memcmp(cols + col, kNone, kLanes) != 0;
+      strips[col / kLanes] |= tiles[t++] = memcmp(cols + col, kNone, kLanes) != 0;
     }
   }
   return tiles;
@@ -110,7 +113,7 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
 
   for (int64_t chunk = 0; chunk * job.tile_depth < job.k; ++chunk) {
     const Range depths = piece(chunk, job.tile_depth, job.k);
-    fill(block, job, strips, depths);
+    fill(block, job, strips, kept + groups * strips.size, depths);
     const int64_t next_bytes = min(
         round_up(ceil_div(depths.size * kGroupRows * sizeof(Real), strips.size), kCacheLine), 1024);
     for (int64_t g = 0; g < groups; ++g) {

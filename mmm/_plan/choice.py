@@ -17,11 +17,15 @@ NATIVE_OVERHEAD_NANOSECONDS = 15_000
 # A native kernel must promise this much more speed than BLAS, since the model can be wrong.
 CAUTION = 1.08
 
+# Or it may be this much slower, if BLAS's threads would spin on through a native product.
+SPINNING = 1.35
+
 
 class Rules(NamedTuple):
     method: str
     reproducible: bool = False
     any_order: bool = False
+    shuns_blas: bool = False
     always_fused: bool = False
 
 
@@ -69,4 +73,5 @@ def choose(p: Problem, machine: Machine, rules: Rules) -> Choice:
         kernels.append(KERNELS["dots"])
     best = min((with_kernel(k, p, machine) for k in kernels), key=lambda c: c.nanoseconds)
     blas = with_blas(p, machine)
-    return best if rules.reproducible or CAUTION * best.nanoseconds < blas.nanoseconds else blas
+    margin = 1 / SPINNING if rules.shuns_blas else CAUTION
+    return best if rules.reproducible or margin * best.nanoseconds < blas.nanoseconds else blas

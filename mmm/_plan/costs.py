@@ -55,11 +55,11 @@ def _list_a(p: Problem, machine: Machine, per_entry: float, *, transpose: bool) 
 
 
 def _pack_b(p: Problem, machine: Machine, live: float) -> float:
+    """Packing B, if it is not prepared, and reading the packed form back."""
+    packed = _move(machine, live * p.k * p.n)
     if p.b_prepared:
-        return 0
-    return _scan(machine, p.k * p.n, transpose=not p.b_by_rows) + _move(
-        machine, 2 * live * p.k * p.n
-    )
+        return 1.5 * packed
+    return _scan(machine, p.k * p.n, transpose=not p.b_by_rows) + 4 * packed
 
 
 def _write(p: Problem, machine: Machine) -> float:
@@ -118,7 +118,7 @@ def stream(p: Problem, machine: Machine, tiling: Tiling) -> float:
     prices = PRICES[machine.library.backend]
     passes = ceil_div(p.m, tiling.rows)
     live = min(p.depths, 1 - (1 - p.a) ** tiling.rows) if p.b_by_rows else 1
-    if 2 * p.a * tiling.rows > live * round_up(tiling.rows, 4):
+    if tiling.rows > 4 and p.a * tiling.rows > 0.4 * live * round_up(tiling.rows, 4):
         per_vector = round_up(p.m, 4) * live * (1 + 12 / tiling.depth) * prices.in_registers
     else:
         per_vector = p.m * (p.a + 3 * live / tiling.depth) * prices.from_l2

@@ -66,7 +66,8 @@ def tiles(p: Problem, machine: Machine) -> Tiling:
     deep = 2 * BLOCK * library.group_rows * library.itemsize <= machine.l1_bytes * 3 // 4
     depth = 2 * BLOCK if deep and p.b < 0.5 else BLOCK
     column_bytes = depth * (library.itemsize + 4 / library.lanes)
-    widest = int(min(machine.l2_bytes / 2 / p.b, 1100 << 10) / column_bytes)
+    live = p.b * min(1, 4 * p.kept_tiles)
+    widest = int(min(machine.l2_bytes / 2 / live, 1100 << 10) / column_bytes)
     height, cols = _share(
         p, _tasks(machine), (240, min(widest, 32 * line)), (library.group_rows, line)
     )
