@@ -100,7 +100,7 @@ struct mmm_job {
   int64_t top_k;
   uint8_t* live_depths;
   int64_t found_nan;  // out: whether C holds one
-  int64_t started;  // in and out: 0 at first; then the scratch says where to resume
+  int64_t started;    // in and out: 0 at first; then the scratch says where to resume
 };
 
 enum { MMM_MAX_BANDS = 16 };

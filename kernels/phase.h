@@ -1,7 +1,7 @@
-// Runs a job's steps on its threads. Each thread has a seat: a piece of scratch, and a share of each
-// step's tasks. It does its own share first and then helps with the others, so a slow or missing
-// thread costs little. A thread returns to the seat it had, so the rows that it multiplies are
-// mostly those that it packed, and lie in its own cache.
+// Runs a job's steps on its threads. Each thread has a seat: a piece of scratch, and a share of
+// each step's tasks. It does its own share first and then helps with the others, so a slow or
+// missing thread costs little. A thread returns to the seat it had, so the rows that it multiplies
+// are mostly those that it packed, and lie in its own cache.
 //
 // No task is claimed after the deadline; the seats then say where to go on.
 #pragma once

@@ -46,7 +46,9 @@ def share(cross_build, dtype, tmp_path, monkeypatch):
         assert libc.mmap(*place, access, mmap.MAP_SHARED, file.fileno(), 0) == ADDRESS
     arena = (ctypes.c_char * ARRAY_BYTES).from_address(ADDRESS)
     command = ["qemu-aarch64", "-L", "/usr/aarch64-linux-gnu", cross_build.parent / "runner"]
-    command += [cross_build / f"libmmm_{n}.so" for n in ("runtime", f"generic_f{8 * dtype.itemsize}")]
+    command += [
+        cross_build / f"libmmm_{n}.so" for n in ("runtime", f"generic_f{8 * dtype.itemsize}")
+    ]
     command += [path, str(ADDRESS), str(SHARED_BYTES)]
     used = 4096
 
@@ -69,7 +71,9 @@ def share(cross_build, dtype, tmp_path, monkeypatch):
         library = loader.load("generic", dtype.itemsize)
         monkeypatch.setattr(library, "_run", run_there)
         monkeypatch.setattr(library, "group_rows", 16)
-        monkeypatch.setattr(memory, "borrow", lambda _: SimpleNamespace(address=ADDRESS + ARRAY_BYTES))
+        monkeypatch.setattr(
+            memory, "borrow", lambda _: SimpleNamespace(address=ADDRESS + ARRAY_BYTES)
+        )
         monkeypatch.setattr(memory, "give_back", lambda _: None)
         for cached in (choose, lay_out):
             cached.cache_clear()

@@ -112,17 +112,22 @@ class BandReader {
 
   void transpose_lines(const Real* const* lines, int64_t count, Real* target) const {
     const int64_t stride = stride_;
-    const auto square = [&](int64_t i, auto load) __attribute__((always_inline)) {
-      Vec v[kLanes];
-#pragma GCC unroll 16
-      for (int lane = 0; lane < kLanes; ++lane) v[lane] = load(lines[lane] + i);
-      simd::transpose(v);
+    const auto store = [&](int64_t i, const Vec* v) __attribute__((always_inline)) {
 #pragma GCC unroll 16
       for (int lane = 0; lane < kLanes; ++lane) simd::store(target + (i + lane) * stride, v[lane]);
     };
     int64_t i = 0;
-    for (; i + kLanes <= count; i += kLanes) square(i, [](const Real* p) { return simd::load(p); });
-    if (i < count) square(i, [&](const Real* p) { return Vec(simd::load_first(p, count - i)); });
+    for (; i + kLanes <= count; i += kLanes) {
+      Vec v[kLanes];
+      simd::load_transposed(lines, i, v);
+      store(i, v);
+    }
+    if (i == count) return;
+    Vec v[kLanes];
+    for (int lane = 0; lane < kLanes; ++lane)
+      v[lane] = simd::load_first(lines[lane] + i, count - i);
+    simd::transpose(v);
+    store(i, v);
   }
 
   const Matrix& x_;

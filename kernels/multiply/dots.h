@@ -19,36 +19,39 @@ struct Entries {
   Real* sums;
 };
 
-inline void add_run(const Real* a, int64_t first, int64_t depths, const Real* const* columns,
-                        const uint16_t* cols, int64_t count, Real* sums) {
-  for (int64_t e = 0; e < count; e += kLanes) {
-    const Real* b[kLanes];
-    for (int lane = 0; lane < kLanes; ++lane) b[lane] = columns[cols[e + lane]];
-    Vec sum = simd::load(sums + e), v[kLanes];
-    int64_t d = first;
-    for (; d + kLanes <= depths; d += kLanes) {
-#pragma GCC unroll 16
-      for (int lane = 0; lane < kLanes; ++lane) v[lane] = simd::load(b[lane] + d);
-      simd::transpose(v);
-#pragma GCC unroll 16
-      for (int i = 0; i < kLanes; ++i) sum = simd::fma(simd::broadcast(a[d + i]), v[i], sum);
-    }
-    for (; d < depths; ++d) {
-      Real terms[kLanes];
-      for (int lane = 0; lane < kLanes; ++lane) terms[lane] = b[lane][d];
-      sum = simd::fma(simd::broadcast(a[d]), simd::load(terms), sum);
-    }
-    simd::store(sums + e, sum);
+template <int kVectors>
+inline void add_vectors(const Real* a, int64_t depths, const Real* const* columns,
+                        const uint16_t* cols, Real* sums) {
+  const Real* b[kVectors][kLanes];
+  Vec sum[kVectors], v[kLanes];
+  for (int u = 0; u < kVectors; ++u) {
+    for (int lane = 0; lane < kLanes; ++lane) b[u][lane] = columns[cols[u * kLanes + lane]];
+    sum[u] = simd::load(sums + u * kLanes);
   }
+  int64_t d = 0;
+  for (; d + kLanes <= depths; d += kLanes)
+#pragma GCC unroll 4
+    for (int u = 0; u < kVectors; ++u) {
+      simd::load_transposed(b[u], d, v);
+#pragma GCC unroll 16
+      for (int i = 0; i < kLanes; ++i) sum[u] = simd::fma(simd::broadcast(a[d + i]), v[i], sum[u]);
+    }
+  for (; d < depths; ++d)
+    for (int u = 0; u < kVectors; ++u) {
+      Real terms[kLanes];
+      for (int lane = 0; lane < kLanes; ++lane) terms[lane] = b[u][lane][d];
+      sum[u] = simd::fma(simd::broadcast(a[d]), simd::load(terms), sum[u]);
+    }
+  for (int u = 0; u < kVectors; ++u) simd::store(sums + u * kLanes, sum[u]);
 }
 
-// Each multiply-add waits for the one before it. Short runs let the CPU overlap those of one vector
-// of entries with the next one's.
+// Each multiply-add waits for the one before it, so two vectors of entries take turns.
 inline void add_ordered(const Real* a, int64_t depths, const Real* const* columns,
                         const uint16_t* cols, int64_t count, Real* sums) {
-  constexpr int kRun = 32;
-  for (int64_t first = 0; first < depths; first += kRun)
-    add_run(a, first, min(first + kRun, depths), columns, cols, count, sums);
+  int64_t e = 0;
+  for (; e + kLanes < count; e += 2 * kLanes)
+    add_vectors<2>(a, depths, columns, cols + e, sums + e);
+  if (e < count) add_vectors<1>(a, depths, columns, cols + e, sums + e);
 }
 
 inline void add_unordered(const Real* a, int64_t depths, const Real* const* columns,

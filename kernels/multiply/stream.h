@@ -87,7 +87,8 @@ inline void add_dense_segment(const Group& group, const Real* a, int64_t depths,
     Vec sum[kDenseRows][kDenseVectors];
 #pragma GCC unroll 4
     for (int i = 0; i < kDenseRows; ++i)
-      for (int v = 0; v < kDenseVectors; ++v) sum[i][v] = simd::load(corner + i * stride + v * kLanes);
+      for (int v = 0; v < kDenseVectors; ++v)
+        sum[i][v] = simd::load(corner + i * stride + v * kLanes);
 #pragma GCC unroll 2
     for (int64_t d = 0; d < depths; ++d)
 #pragma GCC unroll 4
@@ -97,7 +98,8 @@ inline void add_dense_segment(const Group& group, const Real* a, int64_t depths,
       }
 #pragma GCC unroll 4
     for (int i = 0; i < kDenseRows; ++i)
-      for (int v = 0; v < kDenseVectors; ++v) simd::store(corner + i * stride + v * kLanes, sum[i][v]);
+      for (int v = 0; v < kDenseVectors; ++v)
+        simd::store(corner + i * stride + v * kLanes, sum[i][v]);
   }
 }
 
@@ -111,7 +113,8 @@ template <class Term>
         Line(a + i * kPitch, depths).compress(group.values + i * kSlot, group.which + i * kSlot);
   const auto whole = [](const Real* p) { return simd::load(p); };
   int64_t col = 0;
-  if (std::is_same_v<Term, Plain> && group.rows > kDenseRows && 5 * live > 2 * round_up(group.rows, kDenseRows) * depths)
+  if (std::is_same_v<Term, Plain> && group.rows > kDenseRows &&
+      5 * live > 2 * round_up(group.rows, kDenseRows) * depths)
     for (; col + kDenseVectors * kLanes <= width; col += kDenseVectors * kLanes)
       add_dense_segment(group, a, depths, col, sums, stride);
   for (; col + 8 * kLanes <= width; col += 8 * kLanes)

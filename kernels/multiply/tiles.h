@@ -31,7 +31,8 @@ struct Block {
   Real* vectors;
 };
 
-inline void fill(const Block& block, const Job& job, Range strips, const uint8_t* needed, Range depths) {
+inline void fill(const Block& block, const Job& job, Range strips, const uint8_t* needed,
+                 Range depths) {
   int32_t* const offsets = block.offsets;
   Real* const vectors = block.vectors;
   int64_t count = block.starts[0] = 0;

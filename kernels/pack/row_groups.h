@@ -38,9 +38,7 @@ inline void interleave(const Matrix& a, Tile tile, Real* group, Scratch scratch)
     for (int first = 0; first < kGroupRows; first += kLanes) {
       const int i = min(first, kGroupRows - kLanes);  // the last square may overlap
       Vec v[kLanes];
-#pragma GCC unroll 16
-      for (int lane = 0; lane < kLanes; ++lane) v[lane] = simd::load(lines[i + lane] + d);
-      simd::transpose(v);
+      simd::load_transposed(lines + i, d, v);
 #pragma GCC unroll 16
       for (int lane = 0; lane < kLanes; ++lane)
         simd::store(target + lane * kGroupRows + i, v[lane]);

@@ -50,15 +50,16 @@ inline uint64_t read_run(const Matrix& x, int64_t row, Range cols) {
 
 // Stands in for read_run in a rehearsal, so that the cache misses of a sample overlap.
 inline uint64_t fetch_run(const Matrix& x, int64_t row, Range cols) {
-  if (stored_by_rows(x)) prefetch<2>(stored_row(x, row, cols.first), (cols.size + 15) * sizeof(Real));
+  if (stored_by_rows(x))
+    prefetch<2>(stored_row(x, row, cols.first), (cols.size + 15) * sizeof(Real));
   return 0;
 }
 
 using Probe = uint64_t (*)(const Matrix&, int64_t, Range);
 
 // A's density in each band of rows, from runs along the stored direction.
-inline void estimate_bands(Probe probe, const Matrix& a, int64_t m, int64_t k, int64_t band_rows, int64_t probes,
-                           mmm_estimate& estimate) {
+inline void estimate_bands(Probe probe, const Matrix& a, int64_t m, int64_t k, int64_t band_rows,
+                           int64_t probes, mmm_estimate& estimate) {
   Spread spread;
   const Matrix at = transposed(a);
   estimate.a = 0;

@@ -86,6 +86,24 @@ inline __m256 odds_twice(__m256 v) { return _mm256_movehdup_ps(v); }
   }
 }
 
+// Loading by halves saves the shuffles that cross them.
+[[gnu::always_inline]] inline void load_transposed(const float* const* lines, int64_t first,
+                                                   __m256* v) {
+#pragma GCC unroll 2
+  for (int half = 0; half < 8; half += 4) {
+    __m256 r[4];
+#pragma GCC unroll 4
+    for (int i = 0; i < 4; ++i)
+      r[i] = _mm256_loadu2_m128(lines[i + 4] + first + half, lines[i] + first + half);
+    const __m256 low01 = _mm256_unpacklo_ps(r[0], r[1]), high01 = _mm256_unpackhi_ps(r[0], r[1]);
+    const __m256 low23 = _mm256_unpacklo_ps(r[2], r[3]), high23 = _mm256_unpackhi_ps(r[2], r[3]);
+    v[half] = _mm256_shuffle_ps(low01, low23, 0x44);
+    v[half + 1] = _mm256_shuffle_ps(low01, low23, 0xEE);
+    v[half + 2] = _mm256_shuffle_ps(high01, high23, 0x44);
+    v[half + 3] = _mm256_shuffle_ps(high01, high23, 0xEE);
+  }
+}
+
 [[gnu::always_inline]] inline void transpose(__m256d* v) {
   const __m256d low01 = _mm256_unpacklo_pd(v[0], v[1]), high01 = _mm256_unpackhi_pd(v[0], v[1]);
   const __m256d low23 = _mm256_unpacklo_pd(v[2], v[3]), high23 = _mm256_unpackhi_pd(v[2], v[3]);

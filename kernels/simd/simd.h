@@ -88,5 +88,13 @@ template <class T>
   for (int i = 0; i < 4; ++i) v[i] = broadcast(p[i]);
 }
 
+// v[i] holds lines[lane][first + i] in each lane.
+template <class T>
+[[gnu::always_inline]] inline void load_transposed(const T* const* lines, int64_t first, Vec* v) {
+#pragma GCC unroll 16
+  for (int lane = 0; lane < kLanes; ++lane) v[lane] = load(lines[lane] + first);
+  transpose(v);
+}
+
 }  // namespace simd
 }  // namespace mmm

@@ -63,7 +63,9 @@ class Buffer:
 
     def __init__(self, size: int) -> None:
         alignment = HUGE_PAGE if size >= HUGE_PAGE else CACHE_LINE
-        raw = _fresh_pages(size + alignment) if size >= HUGE_PAGE else np.empty(size + alignment, "B")
+        raw = (
+            _fresh_pages(size + alignment) if size >= HUGE_PAGE else np.empty(size + alignment, "B")
+        )
         skip = -address(raw) % alignment
         self.bytes = raw[skip : skip + size]
         self.address = address(raw) + skip

@@ -131,7 +131,9 @@ def route(a: Operand, b: Operand, out_mask: Lowered | None, method: str, context
         choice = choose(Problem(m, k, n), machine, Rules("dense"))
         return Route(a, b, out_mask, rows, cols, (Part(choice, ((0, m),)),))
 
-    rules = Rules(method, context.reproducible, context.any_order, context.shuns_blas, context.always_fused)
+    rules = Rules(
+        method, context.reproducible, context.any_order, context.shuns_blas, context.always_fused
+    )
     found = survey(a, b, out_mask, context.library)
     may_drop = method != "dense" and found.problem.depths <= WORTH_SELECTING
     if may_drop and _dropping_depths_pays(found.problem, machine, rules):
