@@ -56,9 +56,9 @@ def round_up(a: int, b: int) -> int:
 
 
 def _column_lists(library: Library, tiling: Tiling, m: int, k: int) -> Arrays:
-    lists = (ceil_div(m, tiling.rows), k)
-    slot_bytes = (round_up(tiling.rows // 4 + 1, 8) | 8) * 4 * (library.itemsize + 2)
-    return ((*lists, slot_bytes), "uint8"), ((0,), "uint8"), (lists, "uint16")
+    tiles, quad_bytes = ceil_div(m, tiling.rows), 4 * (library.itemsize + 2)
+    quads = (tiles, k * (tiling.rows // 4 + 1) * quad_bytes)
+    return (quads, "uint8"), ((0,), "uint8"), ((tiles, k), "uint32")
 
 
 def _row_lists(library: Library, tiling: Tiling, m: int, k: int) -> Arrays:

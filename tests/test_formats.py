@@ -60,13 +60,14 @@ def test_row_lists(x):
 
 
 def test_column_lists(x, lanes):
-    slots, _, counts = pack(formats.COLUMN_LISTS, x, "a", Tiling(160, 256, 0))
+    quads, _, spans = pack(formats.COLUMN_LISTS, x, "a", Tiling(160, 256, 0))
     quad = np.dtype([("values", x.dtype, 4), ("offsets", "u2", 4)])
-    for tile, depth in np.ndindex(counts.shape):
+    for tile, depth in np.ndindex(spans.shape):
         column = x[160 * tile : 160 * (tile + 1), depth]
         rows = np.flatnonzero(column)
         spare = range(160, 160 + -len(rows) % 4)
-        found = np.frombuffer(slots[tile, depth], quad, counts[tile, depth])
+        first, count = divmod(int(spans[tile, depth]), 256)
+        found = quads[tile].view(quad)[first : first + count]
         assert found["values"].ravel().tolist() == [*column[rows], *[0] * len(spare)]
         assert (found["offsets"].ravel() / (lanes * x.itemsize)).tolist() == [*rows, *spare]
 

@@ -25,8 +25,8 @@ inline constexpr int kAhead = 4;
 inline int64_t find_pairs(const Job& job, column_lists::Lists lists, int64_t strip, Pair* pairs) {
   Pair* pair = pairs;
   live_vectors::for_each(job, strip, {0, job.k}, [&](int64_t depth, const Real* vector) {
-    const Quad* first = lists.slots + depth * lists.slot_quads;
-    const int64_t count = lists.counts[depth];
+    const Quad* first = lists.first(depth);
+    const int64_t count = lists.count(depth);
     *pair = {vector, first, first + count};
     pair += count > 0;
   });
@@ -46,7 +46,7 @@ inline int64_t find_pairs(const Job& job, column_lists::Lists lists, int64_t str
     memcpy(&upcoming, quad->offsets, sizeof upcoming);
     do {
       const uint64_t four = upcoming;
-      memcpy(&upcoming, quad[1].offsets, sizeof upcoming);  // every slot has a quad to spare
+      memcpy(&upcoming, quad[1].offsets, sizeof upcoming);
       prefetch(quad, 1, to_later_list);
       Vec sums[4];
       simd::broadcast_four(quad->values, sums);
@@ -69,7 +69,7 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   const int64_t lines =
       ceil_div((job.tile_rows + column_lists::kSpareRows) * simd::kBytes, kCacheLine) | 1;
   const int64_t step = lines * kCacheLine / sizeof(Real);
-  const column_lists::Lists lists = column_lists::lists_at(job, rows.first, 0);
+  const column_lists::Lists lists = column_lists::lists_of(job, rows.first);
   Writer writer(job, cols, scratch);
   Real* sums = scratch.take<Real>(strips * step);
   Pair* pairs = scratch.take<Pair>(job.k + kAhead);

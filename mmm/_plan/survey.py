@@ -55,7 +55,7 @@ def survey(
 ) -> Survey:
     (m, k), n = a.shape, b.shape[1]
     band_rows = round_up(ceil_div(m, abi.MAX_BANDS), 256)
-    probes = probes or min(max(m * k * n >> 23, 32), 512)
+    probes = probes or min(max(m * k * n >> 23, 32), 256)
     estimate = abi.Estimate()
     library.sample(a.native, b.native, m, k, n, band_rows, probes, estimate)
     one, two, four = estimate.b_vectors

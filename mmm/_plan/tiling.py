@@ -45,10 +45,11 @@ def strips(p: Problem, machine: Machine) -> Tiling:
     own_rows = round_up(ceil_div(p.m, machine.threads), 16)
     tallest = min(machine.l1_bytes // machine.library.vector_bytes, 512)
     tallest = min(tallest, max(own_rows, 128, round(24 / p.a)))
-    rows, cols = _share(p, _tasks(machine), (tallest, 4 * line), (16, line))
-    # The depth is that of a packing task. Short runs of A are slow to read.
+    widest = (8 if machine.l2_bytes >= 512 << 10 else 4) * line  # the sums fill half of L2
+    rows, cols = _share(p, _tasks(machine), (tallest, widest), (16, line))
+    # The depth is that of a packing task. Short runs of A are slow to read; scratch limits it.
     shared = p.slab * ceil_div(p.m, rows) // machine.threads
-    return Tiling(rows, _even(p.slab, min(max(shared, 128), 512), 64), cols)
+    return Tiling(rows, _even(p.slab, min(max(shared, 128), 32 * line), 64), cols)
 
 
 def rows(p: Problem, machine: Machine) -> Tiling:
@@ -57,7 +58,8 @@ def rows(p: Problem, machine: Machine) -> Tiling:
     in_l1 = machine.l1_bytes * 7 // 8 // (width * library.itemsize)
     deepest = min(max(in_l1, round(14 / p.a)), 1024)
     height, _ = _share(p, _tasks(machine), (512, width), (LIST_ROWS, width))
-    return Tiling(height, _even(p.slab, deepest, 16), width, by_columns=True)
+    b_outgrows_l3 = p.slab * p.n * library.itemsize > 8 << 20
+    return Tiling(height, _even(p.slab, deepest, 16), width, by_columns=b_outgrows_l3)
 
 
 def tiles(p: Problem, machine: Machine) -> Tiling:
