@@ -36,6 +36,9 @@ inline __m512 broadcast_pair(const float* p) {
 }
 inline __m512d broadcast_pair(const double* p) { return _mm512_broadcast_f64x2(_mm_loadu_pd(p)); }
 
+inline __m512 evens_twice(__m512 v) { return _mm512_moveldup_ps(v); }
+inline __m512 odds_twice(__m512 v) { return _mm512_movehdup_ps(v); }
+
 inline void store_past_cache(float* p, __m512 v) { _mm512_stream_ps(p, v); }
 inline void store_past_cache(double* p, __m512d v) { _mm512_stream_pd(p, v); }
 inline void finish_stores() { _mm_sfence(); }
