@@ -8,8 +8,8 @@ from helpers import ROOT, build, copy_package, needs, run
 
 pytestmark = pytest.mark.builds
 
-# These spend their time in PyTorch and Dask, and reach no native code that the others do not.
-INTEGRATIONS = [f"--ignore={ROOT}/tests/test_{name}.py" for name in ("dask", "torch")]
+# These are slow, and reach no native code that the others do not.
+IGNORED = [f"--ignore={ROOT}/tests/test_{name}.py" for name in ("dask", "torch")]
 
 
 def run_suite(folder, libraries, *arguments, env=None, prefix=()):
@@ -17,7 +17,7 @@ def run_suite(folder, libraries, *arguments, env=None, prefix=()):
     env = {"PYTHONPATH": str(folder), "OPENBLAS_NUM_THREADS": "1", **(env or {})}
     python = (*prefix, sys.executable)
     assert str(folder) in run(*python, "-c", "import mmm; print(mmm)", env=env).stdout
-    options = ["-qxs", "-n0", "-pno:cacheprovider", *INTEGRATIONS]
+    options = ["-qxs", "-n0", "-rfE", "-pno:cacheprovider", *IGNORED]
     assert " passed" in run(*python, "-m", "pytest", *options, *arguments, env=env).stdout
 
 
