@@ -10,6 +10,11 @@ for variable in ("MMM_BACKEND", "MMM_NUM_THREADS", "MMM_REPRODUCIBLE"):
     os.environ.pop(variable, None)
 
 
+def pytest_collection_modifyitems(items):
+    """Start the long ones first, so that workers finish together."""
+    items.sort(key=lambda item: item.get_closest_marker("builds") is None)
+
+
 @pytest.fixture(params=BACKENDS)
 def backend(request):
     """Runs the test with each back end in force."""

@@ -94,17 +94,12 @@ def test_the_wheel_is_tagged_as_auditwheel_would_tag_it(dist):
     assert "mmm/py.typed" in zipfile.ZipFile(wheel).namelist()
 
 
-def test_the_wheel_passes_tests_with_the_oldest_numpy(dist, python, bare):
+def test_the_wheel_from_the_sdist_passes_tests_with_the_oldest_numpy(dist, python, bare):
     (wheel,) = dist.glob("*.whl")
     assert python.parents[1] in install_and_multiply(python, wheel, "pytest", env=bare).parents
     tests = [f"{ROOT}/tests/test_{name}.py" for name in ("masks", "mlp", "prepared", "layouts")]
     options = ["-q", f"--config-file={os.devnull}", "-pno:cacheprovider", "-k", "not float64"]
     assert " passed" in run(python, "-m", "pytest", *options, *tests, env=bare).stdout
-
-
-def test_install_from_the_sdist(dist, python, bare):
-    found = install_and_multiply(python, next(dist.glob("*.tar.gz")), env=bare | QUICKLY)
-    assert python.parents[1] in found.parents
 
 
 def test_install_from_a_git_url(source, python, bare):

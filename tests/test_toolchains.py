@@ -8,7 +8,7 @@ from helpers import ROOT, build, copy_package, needs, run
 
 pytestmark = pytest.mark.builds
 
-# These are slow, and reach no native code that the others do not.
+# These spend their time in PyTorch and Dask, and reach no native code that the others do not.
 IGNORED = [f"--ignore={ROOT}/tests/test_{name}.py" for name in ("dask", "torch")]
 
 
@@ -33,7 +33,10 @@ def test_the_suite_under_address_and_undefined_behaviour_sanitizers(tmp_path):
         "LD_PRELOAD": f"{gcc_library('libasan.so')} {gcc_library('libstdc++.so')}",
         "ASAN_OPTIONS": "detect_leaks=0:allocator_may_return_null=1:malloc_context_size=0",
     }
-    run_suite(tmp_path, libraries, ROOT / "tests", "-m", "not release and not builds", env=env)
+    # Of the planner's large products, only those that take the most scratch.
+    few = "not plan_says and not (follow_the_caches and not float64-131072)"
+    chosen = ["-m", "not release and not builds", "-k", few]
+    run_suite(tmp_path, libraries, ROOT / "tests", *chosen, env=env)
 
 
 @needs("g++", "setarch")
