@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from . import _stacks
 from ._arrays import check_out, is_direct_target
-from ._config import parse_name
+from ._config import parse_name, setting
 from ._context import resolve
 from ._masks import MaskLike
 from ._native import memory
@@ -56,7 +56,8 @@ def _multiply_ready(
     (m, k), n = a.shape, b.shape[1]
     if m * k * n < TINY:
         backend, threads, reproducible = settings
-        unthreaded = resolve(a.itemsize, backend, 1 if threads is None else threads, reproducible)
+        setting("threads", threads)  # checked, though counting the cores would take too long
+        unthreaded = resolve(a.itemsize, backend, 1, reproducible)
         if is_plainly_dense(m, k, n, method, unthreaded):
             small = blas.small_product(a, b)
             if small is not None:

@@ -52,8 +52,9 @@ def test_variables_are_read_as_people_type_them(monkeypatch):
 @pytest.mark.parametrize("variable", ["MMM_BACKEND", "MMM_NUM_THREADS", "MMM_REPRODUCIBLE"])
 def test_a_bad_variable_is_named(monkeypatch, variable):
     monkeypatch.setenv(variable, "-3")
-    with pytest.raises(ValueError, match=variable):
-        mmm.matmul([1.0], [1.0])
+    for x in ([1.0], np.ones((2, 2))):
+        with pytest.raises(ValueError, match=variable):
+            mmm.matmul(x, x)
     assert variable in mmm.info()["config"]["error"]
 
 

@@ -60,6 +60,15 @@ def test_every_mask_on_either_operand(backend, dtype, method, rng, order):
         assert_equal(mmm.matmul(a, b, out_mask=mask, method=method, out=out), (a @ b) * keep)
 
 
+@pytest.mark.parametrize("block", [(1, 16), (3, 48), (5, 4096)])
+def test_blocks_of_whole_vectors(backend, dtype, method, rng, block):
+    a, b = operands(rng, 13, 1088, 160, dtype, live=0.9)
+    shapes = {"a_mask": a.shape, "b_mask": b.shape, "out_mask": (13, 160)}
+    masks, keeps = zip(*(blocks(rng, shape, block, 0.8) for shape in shapes.values()), strict=True)
+    c = mmm.matmul(a, b, method=method, **dict(zip(shapes, masks, strict=True)))
+    assert_equal(c, (a * keeps[0]) @ (b * keeps[1]) * keeps[2])
+
+
 def test_masks_combine_with_dropped_depths_and_columns(backend, method, rng):
     a, b = operands(rng, 21, 90, 70, live=0.9)
     depths, columns = rng.random(90) < 0.3, rng.random(70) < 0.3

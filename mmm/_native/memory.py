@@ -31,7 +31,12 @@ def _read_address(array: Array) -> int:
     return ctypes.c_size_t.from_address(id(array) + object.__basicsize__).value
 
 
-address = _read_address if sys.implementation.name == "cpython" else _asked_address
+def _can_read_addresses() -> bool:
+    probe = np.empty(1)
+    return sys.implementation.name == "cpython" and _read_address(probe) == _asked_address(probe)
+
+
+address = _read_address if _can_read_addresses() else _asked_address
 
 
 def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
