@@ -9,6 +9,9 @@ from mmm._native.backends import BACKENDS
 for variable in ("MMM_BACKEND", "MMM_NUM_THREADS", "MMM_REPRODUCIBLE"):
     os.environ.pop(variable, None)
 
+# For pytest's workers, which inherit these: spinning threads would take each other's cores.
+os.environ.update(OMP_WAIT_POLICY="passive", OPENBLAS_THREAD_TIMEOUT="4")
+
 
 def pytest_collection_modifyitems(items):
     """Start the long ones first, so that workers finish together."""

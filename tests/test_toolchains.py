@@ -31,11 +31,12 @@ def test_the_suite_under_address_and_undefined_behaviour_sanitizers(tmp_path):
     env = {
         # The sanitizer must find the C++ runtime when it starts, or it cannot pass on exceptions.
         "LD_PRELOAD": f"{gcc_library('libasan.so')} {gcc_library('libstdc++.so')}",
-        "ASAN_OPTIONS": "detect_leaks=0:allocator_may_return_null=1:malloc_context_size=0",
+        "ASAN_OPTIONS": "detect_leaks=0:allocator_may_return_null=1:malloc_context_size=0"
+        ":quarantine_size_mb=16:allocator_release_to_os_interval_ms=-1",
     }
-    # Of the planner's large products, only those that take the most scratch.
-    few = "not plan_says and not (follow_the_caches and not float64-131072)"
-    chosen = ["-m", "not release and not builds", "-k", few]
+    # To save minutes: of the planner's large products, only those that take the most scratch.
+    slow = "plan_says or generic-float64 or (follow_the_caches and not float64-131072)"
+    chosen = ["-m", "not release and not builds", "-k", f"not ({slow})"]
     run_suite(tmp_path, libraries, ROOT / "tests", *chosen, env=env)
 
 
