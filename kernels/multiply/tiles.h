@@ -14,14 +14,17 @@
 namespace mmm::tiles {
 
 inline constexpr int kTile = kGroupRows * kLanes;
+inline constexpr int kRowsPerBit = 4;
 
 // Crosses pairs of rows, or uncrosses them.
-inline void cross(Real* sums, int64_t count) {
-  for (Real* p = sums; p < sums + count; p += 2 * kLanes) {
-    const Vec first = simd::load(p), second = simd::load(p + kLanes);
-    simd::store(p, simd::evens(first, second));
-    simd::store(p + kLanes, simd::odds(first, second));
-  }
+inline void cross(Real* sums, const uint8_t* kept, int64_t strips) {
+  for (int64_t s = 0; s < strips; ++s)
+    if (kept[s])
+      for (Real* p = sums + s * kTile; p < sums + (s + 1) * kTile; p += 2 * kLanes) {
+        const Vec first = simd::load(p), second = simd::load(p + kLanes);
+        simd::store(p, simd::evens(first, second));
+        simd::store(p + kLanes, simd::odds(first, second));
+      }
 }
 
 // The live vectors of a tile's strips at some depths, end to end.
@@ -47,54 +50,68 @@ inline void fill(const Block& block, const Job& job, Range strips, const uint8_t
   }
 }
 
-// Meanwhile it fetches the next group, next_bytes of it per strip.
+// Adds one strip of the block to kRows rows of sums, or to zero if it is the first block.
+template <bool kFirst, int kRows>
+[[gnu::always_inline]] inline void add_tile(const Block& block, int64_t strip, const Real* group,
+                                            Real* sums) {
+  Vec sum[kRows];
+#pragma GCC unroll 16
+  for (int i = 0; i < kRows; ++i) sum[i] = kFirst ? Vec{} : simd::load(sums + i * kLanes);
+  const int32_t* const end = block.offsets + block.starts[strip + 1];
+  const Real* b = block.vectors + block.starts[strip] * kLanes;
+  for (const int32_t* offset = block.offsets + block.starts[strip]; offset < end; ++offset) {
+    const Vec vector = simd::load(b);
+    const Vec even = simd::evens_twice(vector), odd = simd::odds_twice(vector);
+    const Real* a = group + *offset;
+#pragma GCC unroll 8
+    for (int i = 0; i < kRows; i += 2) {
+      const Vec pair = simd::broadcast_pair(a + i);
+      sum[i] = simd::fma(pair, even, sum[i]);
+      sum[i + 1] = simd::fma(pair, odd, sum[i + 1]);
+    }
+    b += kLanes;
+  }
+#pragma GCC unroll 16
+  for (int i = 0; i < kRows; ++i) simd::store(sums + i * kLanes, sum[i]);
+}
+
+// Meanwhile it fetches the next group, next_bytes of it per strip. The sums of rows that are not
+// kept may hold anything: the Writer masks them.
 template <bool kFirst>
 [[gnu::noinline]] void add_group(Block block, int64_t strips, const uint8_t* kept,
                                  const Real* group, const Real* next, int64_t next_bytes,
                                  Real* sums) {
+  constexpr int kFewest = 8, kRest = kGroupRows - kFewest;  // fewer would wait on the FMA latency
   for (int64_t s = 0; s < strips; ++s, sums += kTile) {
     prefetch<2>(next, next_bytes, s * next_bytes);
-    if (!kept[s]) {
-      if (kFirst) memset(sums, 0, kTile * sizeof(Real));
-      continue;
-    }
+    if (!kept[s]) continue;
     prefetch(sums + kTile, kTile * sizeof(Real));
-    Vec sum[kGroupRows];
-#pragma GCC unroll 16
-    for (int i = 0; i < kGroupRows; ++i) sum[i] = kFirst ? Vec{} : simd::load(sums + i * kLanes);
-    const int32_t *offset = block.offsets + block.starts[s],
-                  *end = block.offsets + block.starts[s + 1];
-    for (const Real* b = block.vectors + block.starts[s] * kLanes; offset < end;
-         ++offset, b += kLanes) {
-      const Vec vector = simd::load(b);
-      const Vec even = simd::evens_twice(vector), odd = simd::odds_twice(vector);
-      const Real* a = group + *offset;
-#pragma GCC unroll 8
-      for (int i = 0; i < kGroupRows; i += 2) {
-        const Vec pair = simd::broadcast_pair(a + i);
-        sum[i] = simd::fma(pair, even, sum[i]);
-        sum[i + 1] = simd::fma(pair, odd, sum[i + 1]);
-      }
-    }
-#pragma GCC unroll 16
-    for (int i = 0; i < kGroupRows; ++i) simd::store(sums + i * kLanes, sum[i]);
+    const bool needs_top = kept[s] % (1 << kRest / kRowsPerBit),
+               needs_bottom = kept[s] >> kFewest / kRowsPerBit;
+    const int skip = needs_bottom ? kRest : 0;
+    if (needs_top && needs_bottom)
+      add_tile<kFirst, kGroupRows>(block, s, group, sums);
+    else
+      add_tile<kFirst, kFewest>(block, s, group + skip, sums + skip * kLanes);
   }
 }
 
-// One byte per group and strip: whether the result's mask keeps any of that register tile.
-// Then one per strip, for all groups together.
+// One byte per group and strip, with a bit for each kRowsPerBit rows in which the result's mask
+// keeps anything. Then one byte per strip, for all groups together.
 inline const uint8_t* find_kept_tiles(Writer& writer, Tile tile, Scratch& scratch) {
   const Grid grid{tile.rows.size, kGroupRows, tile.cols.size, kLanes};
-  uint8_t* tiles = scratch.take<uint8_t>(grid.size() + grid.across());
-  uint8_t* strips = static_cast<uint8_t*>(memset(tiles + grid.size(), 0, grid.across()));
-  uint8_t* cols = scratch.take<uint8_t>(grid.across() * kLanes);
-  memset(cols, 0, grid.across() * kLanes);
-  for (int64_t g = 0, t = 0; g < grid.down(); ++g) {
-    const Range group = grid.at(g, 0).rows;
-    writer.find_kept({tile.rows.first + group.first, group.size}, cols);
-    for (int64_t col = 0; col < tile.cols.size; col += kLanes) {
+  const int64_t strips = grid.across();
+  uint8_t* tiles = scratch.take<uint8_t>(grid.size() + strips);
+  uint8_t* cols = scratch.take<uint8_t>(strips * kLanes);
+  memset(tiles, 0, grid.size() + strips);
+  memset(cols, 0, strips * kLanes);
+  for (int64_t row = 0; row < tile.rows.size; row += kRowsPerBit) {
+    writer.find_kept({tile.rows.first + row, min(kRowsPerBit, tile.rows.size - row)}, cols);
+    uint8_t *own = tiles + row / kGroupRows * strips, *all = tiles + grid.size();
+    const int bit = row % kGroupRows / kRowsPerBit;
+    for (int64_t s = 0; s < strips; ++s) {
       constexpr uint8_t kNone[kLanes] = {};
-      strips[col / kLanes] |= tiles[t++] = memcmp(cols + col, kNone, kLanes) != 0;
+      all[s] |= own[s] |= (memcmp(cols + s * kLanes, kNone, kLanes) != 0) << bit;
     }
   }
   return tiles;
@@ -121,19 +138,19 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
       const Range rows = piece(g, kGroupRows, tile.rows.size);
       const int64_t row = tile.rows.first + rows.first;
       Real* sums = all_sums + g * group_size;
+      const uint8_t* own_kept = kept + g * strips.size;
       if (chunk == 0 && job.accumulate) {
         if (rows.size < kGroupRows) memset(sums, 0, group_size * sizeof(Real));
         for (int64_t i = 0; i < rows.size; ++i) writer.start(row + i, sums + i * kLanes, kTile);
-        cross(sums, group_size);
+        cross(sums, own_kept, strips.size);
       }
       const auto add = chunk == 0 && !job.accumulate ? add_group<true> : add_group<false>;
       const Real* next =
           g + 1 < groups ? row_groups::group_of(job, row + kGroupRows) + depths.first * kGroupRows
                          : row_groups::group_of(job, tile.rows.first) + depths.end() * kGroupRows;
-      add(block, strips.size, kept + g * strips.size, row_groups::group_of(job, row), next,
-          next_bytes, sums);
+      add(block, strips.size, own_kept, row_groups::group_of(job, row), next, next_bytes, sums);
       if (depths.end() < job.k) continue;
-      cross(sums, group_size);
+      cross(sums, own_kept, strips.size);
       for (int64_t i = 0; i < rows.size; ++i) writer.write(row + i, sums + i * kLanes, kTile);
     }
   }

@@ -76,8 +76,9 @@ def _under_callgrind(size: int) -> tuple[list[Any], list[int]]:
 
 
 def instructions(options: Options) -> Iterator[Record]:
-    """Instruction counts at half the size: hardware counters, or callgrind on AVX2."""
-    size, counter = options.scaled(1024), open_counter()
+    """Instruction counts: hardware counters, or callgrind on AVX2 at a quarter of the size."""
+    counter = open_counter()
+    size = options.size if counter else options.scaled(512)  # valgrind is very slow at FMA
     if counter:
         readings: list[int] = []
         done = _run_between_marks(size, lambda: readings.append(counter()))

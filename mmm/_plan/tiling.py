@@ -90,7 +90,9 @@ def stream(p: Problem, machine: Machine) -> Tiling:
 
 def dots(p: Problem, machine: Machine) -> Tiling:
     # Wide tiles give a row enough entries to fill its vectors; their columns fill half of L2.
-    height, cols = _share(p, _tasks(machine), (256, 512), (min(p.m, BAND), BAND))
+    # Each tile transposes its part of a row-major B, so those tiles are tall.
+    largest = (4096 // machine.library.itemsize, 256) if p.b_by_rows else (256, 512)
+    height, cols = _share(p, _tasks(machine), largest, (min(p.m, BAND), BAND))
     column_bytes = min(machine.l2_bytes // 2, 512 << 10) // cols
     if height <= BAND and not p.b_by_rows and p.b_plain:
         column_bytes = 8 << 10  # read in place, and hardly twice
