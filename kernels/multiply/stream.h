@@ -75,14 +75,27 @@ template <class Term, int kVectors, class Load>
 // a power of two apart and would evict each other from L1, so each segment is copied first.
 inline constexpr int kDenseRows = 4, kDenseVectors = simd::kRegisters / 8;
 
+// Fetches the next group's lines one after another, in even doses, which memory serves best.
+struct Fetcher {
+  int64_t line_bytes, dose_bytes, line = 0, done = 0;
+
+  void fetch(const Group& group) {
+    if (line >= group.next_count) return;
+    prefetch<2>(group.next_lines[line], min(dose_bytes, line_bytes - done), done);
+    if ((done += dose_bytes) < line_bytes) return;
+    done = 0;
+    ++line;
+  }
+};
+
 inline void add_dense_segment(const Group& group, const Real* a, int64_t depths, int64_t col,
-                              Real* sums, int64_t stride) {
+                              Real* sums, int64_t stride, Fetcher& fetcher) {
   Vec b[kBand][kDenseVectors];
   for (int64_t d = 0; d < depths; ++d) {
-    if (d < group.next_count) prefetch<2>(group.next_lines[d] + col, sizeof b[d]);
     for (int v = 0; v < kDenseVectors; ++v) b[d][v] = simd::load(group.lines[d] + col + v * kLanes);
   }
   for (int64_t row = 0; row < group.rows; row += kDenseRows) {
+    fetcher.fetch(group);
     Real* const corner = sums + row * stride + col;
     Vec sum[kDenseRows][kDenseVectors];
 #pragma GCC unroll 4
@@ -112,11 +125,14 @@ template <class Term>
     live += group.counts[i] =
         Line(a + i * kPitch, depths).compress(group.values + i * kSlot, group.which + i * kSlot);
   const auto whole = [](const Real* p) { return simd::load(p); };
+  const int64_t dose_bytes =
+      ceil_div(depths * kDenseVectors * simd::kBytes, ceil_div(group.rows, kDenseRows));
+  Fetcher fetcher{width * int64_t{sizeof(Real)}, round_up(dose_bytes, kCacheLine)};
   int64_t col = 0;
   if (std::is_same_v<Term, Plain> && group.rows > kDenseRows &&
       5 * live > 2 * round_up(group.rows, kDenseRows) * depths)
     for (; col + kDenseVectors * kLanes <= width; col += kDenseVectors * kLanes)
-      add_dense_segment(group, a, depths, col, sums, stride);
+      add_dense_segment(group, a, depths, col, sums, stride, fetcher);
   for (; col + 8 * kLanes <= width; col += 8 * kLanes)
     add_segment<Term, 8>(group, col, sums, stride, whole);
   for (; col + 4 * kLanes <= width; col += 4 * kLanes)
