@@ -6,7 +6,7 @@ from helpers import NATIVE, assert_equal, integers, operands
 
 import mmm
 from mmm._formats import ceil_div
-from mmm._native import cpu, loader
+from mmm._native import cpu, loader, memory
 from mmm._native.abi import Step
 from mmm._plan.choice import Rules, choose
 from mmm._plan.problem import Problem, this_machine
@@ -139,6 +139,27 @@ def test_tiles_follow_the_caches_and_stay_right(backend, dtype, monkeypatch, rng
     monkeypatch.setattr("mmm._plan.route.this_machine", lambda *_: other)
     for method, y in itertools.product(NATIVE, (b, np.asfortranarray(b))):
         assert_equal(mmm.matmul(a, y, method=method), a @ b)
+
+
+@pytest.mark.parametrize(
+    ("name", "m", "n"), [("dots", 1024, 256), ("strips", 512, 128), ("tiles", 240, 512)]
+)
+def test_the_largest_tiles_stay_inside_their_scratch(backend, dtype, monkeypatch, rng, name, m, n):
+    machine = this_machine(loader.load(backend, dtype.itemsize), 1)
+    roomy = machine._replace(l1_bytes=1 << 17, l2_bytes=1 << 24)
+    monkeypatch.setattr("mmm._plan.route.this_machine", lambda *_: roomy)
+    ends, run = [], loader.Library.run
+
+    def run_before_a_margin(library, job):
+        scratch = memory.Buffer(2 * job.scratch_bytes)
+        job.scratch = scratch.address
+        run(library, job)
+        ends.append(scratch.bytes[job.scratch_bytes :])
+
+    monkeypatch.setattr(loader.Library, "run", run_before_a_margin)
+    a, b = operands(rng, m, 512, n, dtype, live=1)
+    assert_equal(mmm.matmul(a, b, method=name, threads=1), a @ b)
+    assert [end.any() for end in ends] == [False]  # fresh pages are zeros
 
 
 def test_cache_sizes_are_one_cores(tmp_path):

@@ -63,7 +63,7 @@ def rows(p: Problem, machine: Machine) -> Tiling:
 
 
 def tiles(p: Problem, machine: Machine) -> Tiling:
-    # A group of A stays in L1, and the live vectors of B half of L2.
+    # A group of A stays in L1, and the live vectors of B fill half of L2.
     library, line = machine.library, _line_cols(machine)
     deep = 2 * BLOCK * library.group_rows * library.itemsize <= machine.l1_bytes * 3 // 4
     depth = 2 * BLOCK if deep and p.b < 0.5 else BLOCK
@@ -93,7 +93,8 @@ def dots(p: Problem, machine: Machine) -> Tiling:
     # Each tile transposes its part of a row-major B, so those tiles are tall.
     largest = (4096 // machine.library.itemsize, 256) if p.b_by_rows else (256, 512)
     height, cols = _share(p, _tasks(machine), largest, (min(p.m, BAND), BAND))
-    column_bytes = min(machine.l2_bytes // 2, 512 << 10) // cols
+    room = 256 << 10 if p.b_by_rows else 512 << 10  # what the entries leave of the scratch
+    column_bytes = min(machine.l2_bytes // 2, room) // cols
     if height <= BAND and not p.b_by_rows and p.b_plain:
         column_bytes = 8 << 10  # read in place, and hardly twice
     deepest = min(column_bytes // machine.library.itemsize, 2048)
