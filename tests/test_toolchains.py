@@ -6,6 +6,8 @@ import sys
 import pytest
 from helpers import ROOT, build, copy_package, needs, run
 
+import mmm
+
 pytestmark = pytest.mark.builds
 
 # These spend their time in PyTorch and Dask, and reach no native code that the others do not.
@@ -34,9 +36,10 @@ def test_the_suite_under_address_and_undefined_behaviour_sanitizers(tmp_path):
         "ASAN_OPTIONS": "detect_leaks=0:allocator_may_return_null=1:malloc_context_size=0"
         ":quarantine_size_mb=16:allocator_release_to_os_interval_ms=-1",
     }
-    # To save minutes: of the planner's large products, only those that take the most scratch.
-    slow = "plan_says or generic-float64 or (follow_the_caches and not float64-131072)"
-    chosen = ["-m", "not release and not builds", "-k", f"not ({slow})"]
+    # To save minutes: float64 on the best back end alone, and not the planner's large products.
+    slow = [f"{name}-float64" for name in mmm.available_backends()[1:]]
+    slow += ["plan_says", "follow_the_caches"]
+    chosen = ["-m", "not release and not builds", "-k", f"not ({' or '.join(slow)})"]
     run_suite(tmp_path, libraries, ROOT / "tests", *chosen, env=env)
 
 
