@@ -11,10 +11,6 @@
 
 namespace mmm::live_vectors {
 
-inline const Real* strip_of(const Job& job, int64_t strip) {
-  return static_cast<const Real*>(job.packed_b.values) + strip * (job.k | 1) * kLanes;
-}
-
 // Calls visit(depth, vector) for the live vectors of one strip, in order of depth.
 template <class Visit>
 inline void for_each(const Job& job, int64_t strip, Range blocks, Visit visit) {
@@ -22,7 +18,7 @@ inline void for_each(const Job& job, int64_t strip, Range blocks, Visit visit) {
   const uint16_t* count =
       static_cast<const uint16_t*>(job.packed_b.counts) + blocks.first / kBlock * strips + strip;
   const uint16_t* depths = static_cast<const uint16_t*>(job.packed_b.index) + first;
-  const Real* vectors = strip_of(job, strip);
+  const Real* vectors = static_cast<const Real*>(job.packed_b.values) + first * kLanes;
   for (int64_t block = blocks.first; block < blocks.end(); block += kBlock, count += strips) {
     prefetch(depths + block, kCacheLine, (k | 1) * sizeof(uint16_t));
     for (int64_t slot = block, end = block + *count; slot < end; ++slot)

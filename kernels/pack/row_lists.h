@@ -47,15 +47,10 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
       const Range depths = piece(c, tile_depth, tile.cols.size);
       int32_t* start = cells[c].starts + (row - tile.rows.first);
       uint16_t* const found = cells[c].depths + *start;
-      const Line part = line.part(depths);
-      const int64_t live = part.find_live(found);
-      Real* const values = cells[c].values + *start;
+      const int64_t live = line.part(depths).compress(cells[c].values + *start, found);
       start[1] = start[0] + live;
 #pragma GCC unroll 1
-      for (int64_t e = 0; e < live; ++e) {
-        values[e] = part.data[found[e]];
-        found[e] *= kStep;
-      }
+      for (int64_t e = 0; e < live; ++e) found[e] *= kStep;
     }
   });
 }

@@ -66,19 +66,20 @@ inline __m256 odds_twice(__m256 v) { return _mm256_movehdup_ps(v); }
   v[3] = _mm256_permute_ps(four, 0xFF);
 }
 
+// Transposes each 128-bit half of four registers, as a 4 x 4 matrix.
+[[gnu::always_inline]] inline void transpose_halves(const __m256* v, __m256* target) {
+  const __m256 low01 = _mm256_unpacklo_ps(v[0], v[1]), high01 = _mm256_unpackhi_ps(v[0], v[1]);
+  const __m256 low23 = _mm256_unpacklo_ps(v[2], v[3]), high23 = _mm256_unpackhi_ps(v[2], v[3]);
+  target[0] = _mm256_shuffle_ps(low01, low23, 0x44);
+  target[1] = _mm256_shuffle_ps(low01, low23, 0xEE);
+  target[2] = _mm256_shuffle_ps(high01, high23, 0x44);
+  target[3] = _mm256_shuffle_ps(high01, high23, 0xEE);
+}
+
 [[gnu::always_inline]] inline void transpose(__m256* v) {
   __m256 fours[8];
-#pragma GCC unroll 2
-  for (int i = 0; i < 8; i += 4) {
-    const __m256 low01 = _mm256_unpacklo_ps(v[i], v[i + 1]);
-    const __m256 high01 = _mm256_unpackhi_ps(v[i], v[i + 1]);
-    const __m256 low23 = _mm256_unpacklo_ps(v[i + 2], v[i + 3]);
-    const __m256 high23 = _mm256_unpackhi_ps(v[i + 2], v[i + 3]);
-    fours[i] = _mm256_shuffle_ps(low01, low23, 0x44);
-    fours[i + 1] = _mm256_shuffle_ps(low01, low23, 0xEE);
-    fours[i + 2] = _mm256_shuffle_ps(high01, high23, 0x44);
-    fours[i + 3] = _mm256_shuffle_ps(high01, high23, 0xEE);
-  }
+  transpose_halves(v, fours);
+  transpose_halves(v + 4, fours + 4);
 #pragma GCC unroll 4
   for (int i = 0; i < 4; ++i) {
     v[i] = _mm256_insertf128_ps(fours[i], _mm256_castps256_ps128(fours[i + 4]), 1);
@@ -95,12 +96,7 @@ inline __m256 odds_twice(__m256 v) { return _mm256_movehdup_ps(v); }
 #pragma GCC unroll 4
     for (int i = 0; i < 4; ++i)
       r[i] = _mm256_loadu2_m128(lines[i + 4] + first + half, lines[i] + first + half);
-    const __m256 low01 = _mm256_unpacklo_ps(r[0], r[1]), high01 = _mm256_unpackhi_ps(r[0], r[1]);
-    const __m256 low23 = _mm256_unpacklo_ps(r[2], r[3]), high23 = _mm256_unpackhi_ps(r[2], r[3]);
-    v[half] = _mm256_shuffle_ps(low01, low23, 0x44);
-    v[half + 1] = _mm256_shuffle_ps(low01, low23, 0xEE);
-    v[half + 2] = _mm256_shuffle_ps(high01, high23, 0x44);
-    v[half + 3] = _mm256_shuffle_ps(high01, high23, 0xEE);
+    transpose_halves(r, v + half);
   }
 }
 

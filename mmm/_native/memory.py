@@ -67,10 +67,10 @@ class Buffer:
     __slots__ = ("address", "bytes", "size")
 
     def __init__(self, size: int) -> None:
-        alignment = HUGE_PAGE if size >= HUGE_PAGE else CACHE_LINE
-        raw = (
-            _fresh_pages(size + alignment) if size >= HUGE_PAGE else np.empty(size + alignment, "B")
-        )
+        if size >= HUGE_PAGE:
+            alignment, raw = HUGE_PAGE, _fresh_pages(size + HUGE_PAGE)
+        else:
+            alignment, raw = CACHE_LINE, np.empty(size + CACHE_LINE, np.uint8)
         skip = -address(raw) % alignment
         self.bytes = raw[skip : skip + size]
         self.address = address(raw) + skip
