@@ -15,6 +15,12 @@ if(NOT MMM_BACKENDS)
 endif()
 
 include_directories(kernels)
+# A toolchain's own default may be newer than the CPUs that generic and the CPU check must run on.
+if(CMAKE_SYSTEM_PROCESSOR STREQUAL "aarch64")
+  add_compile_options(-march=armv8-a)
+else()
+  add_compile_options(-march=x86-64 -mtune=generic)
+endif()
 # Only simd::fma may fuse, or back ends would round differently. Nothing needs libstdc++.
 add_compile_options(-Wall -Wextra -ffp-contract=off -fno-math-errno -fno-strict-aliasing
                     -fno-exceptions -fno-rtti -fno-threadsafe-statics)

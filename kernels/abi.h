@@ -5,7 +5,7 @@
 #include <stdint.h>
 
 // Raise it with any change to this file, to a packed format or to a constant Python mirrors.
-#define MMM_ABI_VERSION 1
+#define MMM_ABI_VERSION 2
 
 #define MMM_EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -124,6 +124,8 @@ MMM_EXPORT void mmm_sample(const mmm_matrix* a, const mmm_matrix* b, int64_t m, 
 
 // The runtime library.
 MMM_EXPORT int64_t mmm_cpu_supports(const char* feature);
+MMM_EXPORT int64_t mmm_cpu_model(void);  // CPUID's family << 8 | model; 0 where there is no CPUID
+MMM_EXPORT void mmm_pool_place(const void* cpu_bits, int64_t bytes);  // where helpers may run
 MMM_EXPORT void mmm_pool_run(void (*work)(void*), void* argument, unsigned threads, unsigned flags);
 
 constexpr int64_t mmm_make_signature(int64_t vector_bytes, int64_t item_bytes) {

@@ -1,6 +1,6 @@
 """Masked matrix multiplication: `a @ b` on the CPU, skipping the zeros it finds at run time."""
 
-from . import _threads
+from . import _config, _threads
 from ._config import config_context, get_config, set_config
 from ._explain import Plan, plan
 from ._info import info
@@ -33,4 +33,4 @@ __all__ = [
     "set_config",
 ]
 
-_threads.register_with_threadpoolctl()
+_threads.register_with_threadpoolctl(_config.thread_count)

@@ -1,6 +1,7 @@
 """Turning what users pass into numpy arrays that the kernels can address."""
 
 import functools
+import re
 import sys
 from typing import Any
 
@@ -9,26 +10,81 @@ import numpy as np
 from ._native.memory import Array
 
 
+class _TensorMemory:
+    """Shows a tensor to numpy. `Tensor.numpy()` would leave it unresizable for good."""
+
+    def __init__(self, tensor: Any, typestr: str) -> None:
+        self.tensor = tensor
+        self.__array_interface__ = {
+            "version": 3,
+            "data": (tensor.data_ptr(), False),
+            "typestr": typestr,
+            "shape": tuple(tensor.shape),
+            "strides": tuple(stride * tensor.element_size() for stride in tensor.stride()),
+        }
+
+
+@functools.cache
+def _numpy_typestr(torch_dtype: object) -> str | None:
+    name = str(torch_dtype).removeprefix("torch.")
+    return (
+        np.dtype(name).str
+        if re.fullmatch(r"bool|u?int(8|16|32|64)|float(16|32|64)", name)
+        else None
+    )
+
+
+def view_of_tensor(tensor: Any) -> Array:
+    """A plain CPU tensor's own memory. Do not keep it: the tensor may be resized."""
+    typestr = _numpy_typestr(tensor.dtype)
+    assert typestr is not None
+    if not tensor.numel():
+        return np.empty(tensor.shape, typestr)
+    return np.asarray(_TensorMemory(tensor, typestr))
+
+
+def _read_tensor(torch: Any, tensor: Any, name: str) -> Array:
+    if not tensor.is_cpu or tensor.layout != torch.strided or tensor.is_nested:
+        raise TypeError(f"{name} must be a dense tensor on the CPU; pass {name}.cpu().to_dense()")
+    tensor = tensor.detach().resolve_neg()
+    if tensor.is_floating_point() and _numpy_typestr(tensor.dtype) is None:
+        tensor = tensor.float()
+    if type(tensor) is not torch.Tensor or not _numpy_typestr(tensor.dtype):
+        return np.asarray(tensor)
+    return view_of_tensor(tensor if tensor.data_ptr() else tensor.clone())
+
+
 def as_array(value: object, name: str) -> tuple[Array, Array | None]:
     """The value as a plain array, and for a numpy.ma array the entries that are not hidden."""
-    if type(value) is np.ndarray:
-        return value, None
-    sparse, ma = sys.modules.get("scipy.sparse"), sys.modules.get("numpy.ma")
-    if sparse and sparse.issparse(value):
-        raise TypeError(
-            f"{name} is a SciPy sparse matrix, and mmm reads dense storage; "
-            f"pass {name}.toarray(), or multiply with SciPy's own @"
-        )
-    if ma and ma.is_masked(value):
-        return np.asarray(ma.getdata(value)), ~ma.getmaskarray(value)
-    try:
-        return np.asarray(value), None
-    except ValueError as error:
-        raise ValueError(f"{name} is not an array of numbers: {error}") from None
+    array, visible = value, None
+    if type(array) is not np.ndarray:
+        sparse, ma, torch = map(sys.modules.get, ("scipy.sparse", "numpy.ma", "torch"))
+        if sparse and sparse.issparse(value):
+            raise TypeError(
+                f"{name} is a SciPy sparse matrix, and mmm reads dense storage; "
+                f"pass {name}.toarray(), or multiply with SciPy's own @"
+            )
+        if torch and isinstance(value, torch.Tensor):
+            return _read_tensor(torch, value, name), None
+        if ma and ma.is_masked(value):
+            value, visible = ma.getdata(value), ~ma.getmaskarray(value)
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is not an array of numbers: {error}") from None
+    return array.astype(np.float32) if _is_foreign(array.dtype) else array, visible
+
+
+@functools.lru_cache(maxsize=256)
+def _is_foreign(dtype: np.dtype[Any]) -> bool:
+    """Whether it is another package's narrow type, such as bfloat16."""
+    return dtype.type.__module__ != "numpy" and np.can_cast(dtype, np.float32)
 
 
 @functools.lru_cache(maxsize=256)
 def _promote(dtype: np.dtype[Any]) -> np.dtype[Any] | None:
+    if _is_foreign(dtype):
+        return np.dtype(np.float32)
     if dtype.kind not in "biuf" or dtype.itemsize > 8:
         return None
     return np.result_type(dtype, np.float32)

@@ -12,6 +12,7 @@ import numpy as np
 from . import _threads
 from ._native import loader
 from ._native.backends import BACKENDS
+from ._native.placement import usable_cpus
 
 MAX_THREADS = 1024
 _TRUTHS = dict.fromkeys(("1", "true", "yes", "on"), True)
@@ -82,10 +83,8 @@ def setting(name: str, keyword: object = None) -> Any:
 
 
 def thread_count(keyword: object = None) -> int:
-    threads = setting("threads", keyword)
-    if threads == "auto":
-        return _threads.limited(_threads.default_threads())
-    return int(threads) if keyword is not None else _threads.limited(threads)
+    threads, cpus = setting("threads", keyword), usable_cpus()
+    return _threads.limited(_threads.default_threads(cpus) if threads == "auto" else threads)
 
 
 def _checked(**given: object) -> dict[str, Any]:

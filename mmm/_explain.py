@@ -115,11 +115,11 @@ def _unplanned_name(method: str) -> str:
 def plan(
     a: ArrayLike,
     b: ArrayLike | Prepared,
+    out: Array | None = None,
     *,
     a_mask: MaskLike = None,
     b_mask: MaskLike = None,
     out_mask: MaskLike = None,
-    out: Array | None = None,
     method: str = "auto",
     backend: str | None = None,
     threads: int | str | None = None,

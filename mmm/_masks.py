@@ -37,7 +37,7 @@ def as_booleans(value: object, name: str) -> Array:
 
 
 def _magnitudes(x: ArrayLike) -> Array:
-    array = np.asarray(x)
+    array, _ = as_array(x, "x")
     return np.asarray(np.abs(array if array.dtype.kind == "f" else array.astype(np.float64)))
 
 
@@ -46,7 +46,7 @@ class Positive:
     """ReLU: keeps `x > 0`, and NaN."""
 
     def __call__(self, x: ArrayLike) -> Array:
-        return ~(np.asarray(x) <= 0)
+        return ~(as_array(x, "x")[0] <= 0)
 
 
 @dataclass(frozen=True)
@@ -106,6 +106,8 @@ class BlockMask:
 
     def __init__(self, keep: ArrayLike, block_shape: Sequence[int]) -> None:
         self.keep = as_booleans(keep, "BlockMask's keep")
+        if not isinstance(keep, np.ndarray):
+            self.keep = self.keep.copy()  # a tensor's memory may move
         message = f"block_shape must be (rows, columns), both at least 1; got {block_shape!r}"
         try:
             self.block_shape = tuple(map(operator.index, block_shape))

@@ -7,19 +7,19 @@ from numpy.typing import ArrayLike
 
 from . import _stacks
 from ._arrays import check_out, is_direct_target
-from ._config import parse_name, setting
+from ._config import parse_name
 from ._context import resolve
 from ._masks import MaskLike
 from ._native import memory
 from ._native.memory import Array
 from ._operand import Operand
 from ._plan.kernels import METHODS
-from ._plan.route import TINY, is_plainly_dense, route
+from ._plan.route import TINY, is_plainly_dense
 from ._prepared import Prepared
 from ._request import Request, make_request
 from ._run import blas
 from ._run.packing import PackCache
-from ._run.product import follow
+from ._run.product import SUM_BLOCK, multiply
 
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
@@ -38,8 +38,8 @@ def _are_ready(a: Array, b: Array) -> bool:
     """Whether these are two matrices that need no conversion and can raise no error."""
     return (
         a.ndim == 2 == b.ndim
-        and a.dtype is b.dtype
-        and (a.dtype is FLOAT32 or a.dtype is FLOAT64)
+        and a.dtype == b.dtype
+        and a.dtype in (FLOAT32, FLOAT64)
         and a.shape[1] == len(b)
         and a.flags.aligned
         and b.flags.aligned
@@ -54,27 +54,24 @@ def _multiply_ready(
 ) -> Array:
     """The usual call, without the steps that it does not need: small products would feel them."""
     (m, k), n = a.shape, b.shape[1]
-    if m * k * n < TINY:
-        backend, threads, reproducible = settings
-        setting("threads", threads)  # checked, though counting the cores would take too long
-        unthreaded = resolve(a.itemsize, backend, 1, reproducible)
-        if is_plainly_dense(m, k, n, method, unthreaded):
-            small = blas.small_product(a, b)
-            if small is not None:
-                return small
-    context, c = resolve(a.itemsize, *settings), memory.empty((m, n), a.dtype)
-    follow(route(Operand(a), Operand(b, cache=cache), None, method, context), c, context)
+    context = resolve(a.itemsize, *settings)
+    if m * k * n < TINY and k <= SUM_BLOCK and is_plainly_dense(m, k, n, method, context):
+        small = blas.small_product(a, b, context.threads)
+        if small is not None:
+            return small
+    c = memory.empty((m, n), a.dtype)
+    multiply(Operand(a), Operand(b, cache=cache), None, c, method, context)
     return c
 
 
 def matmul(
     a: ArrayLike,
     b: ArrayLike | Prepared,
+    out: Array | None = None,
     *,
     a_mask: MaskLike = None,
     b_mask: MaskLike = None,
     out_mask: MaskLike = None,
-    out: Array | None = None,
     method: str = "auto",
     backend: str | None = None,
     threads: int | str | None = None,
@@ -104,6 +101,7 @@ def matmul(
     request = make_request(a, b, a_mask, b_mask, out_mask)
     context = resolve(request.dtype.itemsize, backend, threads, reproducible)
     target = None if out is None else check_out(out, request.shape, request.dtype)
+    _stacks.check_integers(request, context)
     if target is not None and _can_write_directly(target, request):
         _stacks.run(request, target.reshape(request.stack_shape), method, context)
         return out

@@ -10,17 +10,18 @@ from . import _stored
 from ._arrays import as_array, real_dtype
 from ._config import parse_name
 from ._context import resolve
+from ._integers import check_conversion
+from ._labels import Labels, check_order, labels_of
 from ._lower import Lowered, lower, lower_static
 from ._masks import BlockMask
 from ._native import memory
 from ._native.abi import ACTIVATIONS
 from ._native.memory import Array
 from ._operand import Operand
-from ._plan.route import route
 from ._prepared import snapshot
 from ._request import Side
 from ._run.packing import PackCache
-from ._run.product import follow
+from ._run.product import multiply
 from ._run.scans import Finish
 
 _NAMES = ("w1", "w2", "b1", "b2")
@@ -45,6 +46,7 @@ class MLP:
     """
 
     __module__ = "mmm"  # pickles name the class, and must outlive this file's name
+    _first_labels: Labels = ()
 
     def __init__(
         self,
@@ -59,6 +61,10 @@ class MLP:
         arrays = {name: as_array(value, name) for name, value in given.items()}
         dtype = np.result_type(*(real_dtype(x.dtype, name) for name, (x, _) in arrays.items()))
         _check_shapes({name: x.shape for name, (x, _) in arrays.items()})
+        self._first_labels = labels_of(w1)
+        check_order(labels_of(w1)[1:], labels_of(w2)[:1], "w1", "w2")
+        check_order(labels_of(w1), labels_of(b1), "w1", "b1")
+        check_order(labels_of(w2), labels_of(b2), "w2", "b2")
         context = resolve(dtype.itemsize)
         # Each neuron's weights are one contiguous row, in both products.
         first, visible = arrays["w1"]
@@ -87,6 +93,10 @@ class MLP:
         dtype = np.promote_types(real_dtype(array.dtype, "x"), self._first.array.dtype)
         if array.shape[-1:] != (inputs,):
             raise ValueError(f"x has shape {array.shape}; its last dimension must be {inputs}")
+        check_conversion(array, "x")
+        if self._first_labels:
+            check_order(self._first_labels[:1], labels_of(x), "w1", "x")
+            check_order(self._first_labels[1:], labels_of(neurons), "w1", "neurons")
         leading, tokens = array.shape[:-1], math.prod(array.shape[:-1])
         mask: Lowered | None = None
         if neurons is not None:
@@ -109,14 +119,9 @@ class MLP:
         if h.size:
             finish = Finish(b1, ACTIVATIONS[self._activation])
             first = context._replace(shuns_blas=self._activation == "relu" or mask is not None)
-            follow(route(a, w1, mask, "auto", first), h, context, finish)
+            multiply(a, w1, mask, h, "auto", first, finish)
         finish = Finish(self._bias("b2", dtype))
-        follow(
-            route(Operand(h), w2, None, "auto", context),
-            y.reshape(tokens, outputs),
-            context,
-            finish,
-        )
+        multiply(Operand(h), w2, None, y.reshape(tokens, outputs), "auto", context, finish)
         return y
 
     def __repr__(self) -> str:

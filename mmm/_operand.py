@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ._arrays import element_strides
 from ._lower import Lowered
 from ._native import abi
@@ -50,6 +52,13 @@ class Operand:
         if rows is None and cols is None:
             return self
         return Operand(self.array, self.mask, _within(self.rows, rows), _within(self.cols, cols))
+
+    def depths(self, axis: int, start: int, stop: int) -> "Operand":
+        """A range of rows (axis 0) or columns (axis 1)."""
+        if self.plain:
+            return Operand(self.array[:, start:stop] if axis else self.array[start:stop])
+        span = np.arange(start, min(stop, self.shape[axis]))
+        return self.select(cols=span) if axis else self.select(rows=span)
 
     def unmasked(self) -> "Operand":
         return Operand(self.array, None, self.rows, self.cols)

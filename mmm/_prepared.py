@@ -9,6 +9,8 @@ from . import _stored
 from ._arrays import addressable, as_array, real_dtype
 from ._context import Context, resolve
 from ._formats import LIVE_VECTORS, PANELS, Tiling, ceil_div
+from ._integers import check_conversion
+from ._labels import Labels, check_order, labels_of
 from ._lower import lower
 from ._masks import MaskLike
 from ._native import memory
@@ -29,6 +31,8 @@ class Prepared:
     _cache: PackCache
     _lanes: int | None
     _patterns: Array | None
+    _labels: Labels = ()
+    _integers = False
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         raise TypeError("make a Prepared with mmm.prepare(b)")
@@ -96,6 +100,7 @@ class Prepared:
 def snapshot(b: object, mask: object, dtype: np.dtype[Any], context: Context, name: str) -> Array:
     """A masked, aligned, C-ordered copy of a matrix or a vector."""
     array, visible = as_array(b, name)
+    check_conversion(array, name)
     array, lowered = lower(mask, array, visible, "mask", name)
     values = memory.empty(array.shape, dtype)
     if values.size:
@@ -115,7 +120,9 @@ def prepare(b: ArrayLike, mask: MaskLike = None, *, backend: str | None = None) 
     if array.ndim not in (1, 2):
         raise ValueError(f"b has shape {array.shape}; prepare takes one matrix or vector at a time")
     context = resolve(dtype.itemsize, backend)
+    check_order(labels_of(b), labels_of(mask), "b", "mask")
     prepared = Prepared.__new__(Prepared)
+    prepared._labels, prepared._integers = labels_of(b), array.dtype.kind != "f"
     prepared._hold(snapshot(b, mask, dtype, context, "b"), context.library.lanes)
     if array.ndim == 2 and array.size:
         # Pack now for the kernel that such a B is most likely to get.

@@ -7,6 +7,7 @@ import numpy as np
 
 from ._arrays import addressable, as_array, real_dtype
 from ._context import Context
+from ._labels import check_product
 from ._lower import Lowered, lower, lower_static, pick
 from ._native.memory import Array
 from ._operand import Operand
@@ -44,6 +45,7 @@ class Request(NamedTuple):
     shape: tuple[int, ...]  # of the result as the user gets it
     stack_shape: tuple[int, ...]  # the same with the dimensions of vectors kept
     dtype: np.dtype[Any]
+    integers: bool = False  # whether both operands were given as such
 
     @property
     def is_one_product(self) -> bool:
@@ -67,6 +69,10 @@ def _read(value: object, name: str) -> tuple[Array, Array | None, PackCache | No
         return value._values, None, value._cache if name == "b" else None
     array, visible = as_array(value, name)
     return array, visible, None
+
+
+def _holds_integers(value: object, array: Array) -> bool:
+    return value._integers if isinstance(value, Prepared) else array.dtype.kind != "f"
 
 
 def _batch_shape(a: Array, b: Array) -> tuple[int, ...]:
@@ -108,6 +114,9 @@ def make_request(a: object, b: object, a_mask: object, b_mask: object, out_mask:
     y, y_visible, cache = _read(b, "b")
     dtype = np.promote_types(real_dtype(x.dtype, "a"), real_dtype(y.dtype, "b"))
     batch = _batch_shape(x, y)
+    if x is not a or y is not b:
+        check_product(a, b, (a_mask, b_mask, out_mask))
+    integers = _holds_integers(a, x) and _holds_integers(b, y)
     rows, cols = x.shape[-2:-1], y.shape[-1:] if y.ndim > 1 else ()
     shape = batch + rows + cols
     result_mask = None if out_mask is None else _lower_out_mask(out_mask, shape, x, y)
@@ -118,4 +127,5 @@ def make_request(a: object, b: object, a_mask: object, b_mask: object, out_mask:
     if y.ndim == 1:
         y, y_mask, cache = y[:, None], y_mask and y_mask.transposed(), None
     stack_shape = batch + (rows or (1,)) + (cols or (1,))
-    return Request(Side(x, x_mask), Side(y, y_mask, cache), result_mask, shape, stack_shape, dtype)
+    sides = Side(x, x_mask), Side(y, y_mask, cache)
+    return Request(*sides, result_mask, shape, stack_shape, dtype, integers)

@@ -5,6 +5,7 @@ import contextlib
 import functools
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 
 from ._native import loader
@@ -29,7 +30,7 @@ def cgroup_cores(root: Path = Path("/")) -> float:
     """The tightest CPU quota on this process's cgroup or any above it, in cores."""
     try:
         lines = (root / "proc/self/cgroup").read_text().splitlines()
-    except OSError:
+    except (OSError, ValueError):
         lines = ["0::/", "1:cpu:/"]
     quotas = [math.inf]
     for line in lines:
@@ -44,8 +45,8 @@ def cgroup_cores(root: Path = Path("/")) -> float:
     return min(quotas)
 
 
-def default_threads() -> int:
-    cores = min(len(os.sched_getaffinity(0)), cgroup_cores())
+def default_threads(cpus: int) -> int:
+    cores = min(cpus, cgroup_cores())
     outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     if outermost.isdecimal() and int(outermost) > 0:
         cores = min(cores, int(outermost))
@@ -56,11 +57,13 @@ def limited(threads: int) -> int:
     return threads if _limit is None else min(threads, _limit)
 
 
-class _Unlimited(int):
-    """A count that threadpoolctl hands back when it restores, and that then lifts the limit."""
+class _Count(int):
+    """A count that threadpoolctl hands back when it restores, with the limit that was behind it."""
+
+    limit: int | None
 
 
-def register_with_threadpoolctl() -> None:
+def register_with_threadpoolctl(threads_in_force: Callable[[], int]) -> None:
     """threadpoolctl sees only libraries that are loaded, so this loads the runtime, too."""
     try:
         from threadpoolctl import LibController, register
@@ -74,11 +77,16 @@ def register_with_threadpoolctl() -> None:
         check_symbols = ("mmm_pool_run",)
 
         def get_num_threads(self) -> int:
-            return _Unlimited(default_threads()) if _limit is None else _limit
+            try:
+                count = _Count(threads_in_force())
+            except ValueError:  # a bad variable, which is for a product to report
+                count = _Count(1)
+            count.limit = _limit
+            return count
 
         def set_num_threads(self, num_threads: int) -> None:
             global _limit
-            _limit = None if isinstance(num_threads, _Unlimited) else max(1, int(num_threads))
+            _limit = getattr(num_threads, "limit", max(1, int(num_threads)))
 
         def get_version(self) -> str:
             return __version__

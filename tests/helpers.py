@@ -96,3 +96,31 @@ def build(preset, folder, env=None):
     options = [f"--preset={preset}", f"--build-dir={folder}/build", f"--output={folder}/lib"]
     run(sys.executable, ROOT / "build_kernels.py", "--werror", *options, env=env)
     return folder / "lib"
+
+
+_ON_TWO_CPUS = """
+import os, pathlib, signal, threading, time
+os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+
+def ticks():
+    tasks = pathlib.Path("/proc/self/task").iterdir()
+    fields = {int(t.name): (t / "stat").read_text().rpartition(")")[2].split() for t in tasks}
+    return {thread: int(f[11]) + int(f[12]) for thread, f in fields.items()}
+
+def busy_threads(work):
+    work()
+    time.sleep(0.3)
+    before, used = ticks(), {}
+    while sum(used.values()) < 80:
+        work()
+        used = {thread: n - before.get(thread, 0) for thread, n in ticks().items()}
+    return [thread for thread, n in used.items() if 10 * n > sum(used.values())]
+"""
+
+
+def run_on_two_cpus(code, **variables):
+    """The code may call `busy_threads(work)`: those that do over a tenth of the work."""
+    if len(os.sched_getaffinity(0)) < 2:
+        pytest.skip("needs two CPUs")
+    env = {"OPENBLAS_NUM_THREADS": "2", "OMP_NUM_THREADS": "2", **variables}
+    return run_python(_ON_TWO_CPUS + textwrap.dedent(code), env=env, timeout=120)

@@ -74,7 +74,7 @@ def share(cross_build, dtype, tmp_path, monkeypatch):
         monkeypatch.setattr(
             memory, "borrow", lambda _: SimpleNamespace(address=ADDRESS + ARRAY_BYTES)
         )
-        monkeypatch.setattr(memory, "give_back", lambda _: None)
+        monkeypatch.setattr(memory, "give_back", lambda *_: None)
         for cached in (choose, lay_out):
             cached.cache_clear()
         yield place_array

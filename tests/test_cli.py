@@ -74,3 +74,20 @@ def test_a_wrong_product_stops_the_benchmark():
 def test_bad_arguments_get_one_plain_line(arguments, message):
     with pytest.raises(SystemExit, match=message):
         main(["bench", *arguments])
+
+
+@pytest.mark.parametrize("arguments", [["--threads=1"], []])
+def test_rivals_get_the_thread_count_that_is_reported(monkeypatch, arguments):
+    threadpoolctl, seen = pytest.importorskip("threadpoolctl"), set()
+
+    def look(options):
+        pools = [p for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"]
+        seen.update(p["num_threads"] for p in pools if "scipy.libs" not in p["filepath"])
+        if torch := rivals.optional("torch"):
+            seen.add(torch.get_num_threads())
+        yield from ()
+
+    monkeypatch.setitem(SUITES, "kinds", look)
+    monkeypatch.setenv("MMM_NUM_THREADS", "1")
+    main(["bench", "kinds", *arguments])
+    assert seen == {1}

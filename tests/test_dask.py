@@ -5,7 +5,14 @@ import time
 
 import numpy as np
 import pytest
-from helpers import assert_equal, by_the_zero_rule, integers, operands, real_operands
+from helpers import (
+    assert_equal,
+    by_the_zero_rule,
+    integers,
+    operands,
+    real_operands,
+    run_on_two_cpus,
+)
 
 da = pytest.importorskip("dask.array", reason="needs the dask extra")
 distributed = pytest.importorskip("distributed", reason="needs the dask extra")
@@ -89,8 +96,9 @@ def test_different_masks_get_different_keys(rng):
         ({"a_mask": np.ones(3, bool)}, ValueError, "a_mask has shape"),
         ({"a_mask": da.ones(3, dtype=bool)}, ValueError, "a_mask has shape"),
         ({"y": da.ones((5, 4))}, ValueError, "must match"),
-        ({"x": da.ones((2, 4, 4))}, ValueError, "reshape"),
-        ({"x": da.ones((4, 4))[da.ones(4) > 0]}, ValueError, "compute_chunk_sizes"),
+        ({"x": da.ones((2, 4, 4)), "y": da.ones((3, 4, 4))}, ValueError, "equal or 1"),
+        ({"x": da.ones((4, 4))[da.ones(4) > 0], "a_mask": np.eye(4)}, ValueError, "compute_chunk"),
+        ({"x": 2.0}, ValueError, "scalar"),
         ({"x": da.ones((4, 4), dtype="c8")}, TypeError, "x has dtype"),
         ({"backend": "sse"}, ValueError, "avx2"),
         ({"method": "dense", "reproducible": True}, ValueError, "reproducible"),
@@ -161,3 +169,85 @@ def test_workers_need_memory_for_chunks_not_matrices():
         pids = client.run(os.getpid)
         assert c.sum(dtype="d").compute() == 31 * 1024 * 8 * 2 * 16384
         assert client.run(os.getpid) == pids
+
+
+@pytest.mark.parametrize("name", ["x", "y", "a_mask", "b_mask", "out_mask"])
+def test_an_array_and_its_transpose_give_separate_products(rng, name):
+    given = {"x": integers(rng, (8, 8)), "y": integers(rng, (8, 8))}
+    value = given.get(name, np.triu(np.ones((8, 8), bool)))
+    cases = [given | {name: v} for v in (value, value.T, np.ma.array(value, mask=np.eye(8)))]
+    for c, case in zip(da.compute(*(mmm.dask.matmul(**c) for c in cases)), cases, strict=True):
+        assert_equal(c, mmm.matmul(case.pop("x"), case.pop("y"), **case))
+
+
+@pytest.mark.parametrize(
+    ("a_shape", "b_shape"),
+    [
+        ((3, 5, 7), (7, 4)),
+        ((5, 7), (3, 7, 4)),
+        ((2, 1, 5, 7), (3, 7, 4)),
+        ((7,), (5, 7, 4)),
+        ((5, 6, 7), (7,)),
+    ],
+)
+def test_stacks_broadcast_under_every_kind_of_mask(rng, a_shape, b_shape):
+    a, b = integers(rng, a_shape), integers(rng, b_shape)
+    x, y, c = da.from_array(a, 2), da.from_array(b, 3), a @ b
+    blocks = mmm.BlockMask(rng.random([-(-n // 3) for n in c.shape[-2:]]) < 0.7, (3, 3))
+    for masks in (
+        {},
+        {"a_mask": a > -2, "b_mask": b > -2, "out_mask": blocks},
+        {"a_mask": x > -2, "b_mask": y[..., :1] > -2, "out_mask": da.from_array(c > 0, 4)},
+    ):
+        assert_equal(mmm.dask.matmul(x, y, **masks).compute(), mmm.matmul(a, b, **masks))
+
+
+def test_sizes_may_be_unknown(rng):
+    a, b = operands(rng, 9, 8, 8, live=1)
+    x, y, on = da.from_array(a, 4), da.from_array(b, 4), b[0] > 0
+    rows, cols = x[x[:, 0] > 0], da.from_array(on, 4)
+    for masks in ({}, {"a_mask": rows > 0}, {"b_mask": np.arange(8) < 2, "a_mask": on}):
+        expected = mmm.matmul(a[a[:, 0] > 0], b, **masks)
+        assert_equal(mmm.dask.matmul(rows, y, **masks).compute(), expected)
+    assert_equal(mmm.dask.matmul(x, y[:, cols]).compute(), a @ b[:, on])
+    assert_equal(mmm.dask.matmul(x[:, cols], y[cols]).compute(), a[:, on] @ b[on])
+
+
+@pytest.fixture(params=["h5py", "zarr", "xarray", "memmap"])
+def stored(request, tmp_path):
+    """An 8 x 8 array of zeros in a file, and what to pass for it."""
+    package = pytest.importorskip({"memmap": "numpy"}.get(request.param, request.param))
+    if request.param == "zarr":
+        array = package.open_array(tmp_path / "a", mode="w", shape=(8, 8), chunks=(4, 4), dtype="f")
+    elif request.param == "h5py":
+        array = package.File(tmp_path / "a", "w").create_dataset("a", (8, 8), "f", chunks=(4, 4))
+    else:
+        array = np.memmap(tmp_path / "a", "f", "w+", shape=(8, 8))
+    return array, package.DataArray(array) if request.param == "xarray" else array
+
+
+def test_nothing_is_read_until_compute(stored, rng):
+    (array, given), b, values = stored, integers(rng, (8, 8)), np.float32(rng.random((8, 8)) < 0.5)
+    lazy = mmm.dask.matmul(given, b), mmm.dask.matmul(b, b, b_mask=given, out_mask=given)
+    array[...] = values
+    assert_equal(da.compute(*lazy), [values @ b, (b @ (b * values)) * values])
+
+
+def test_labels_and_integers_are_checked_as_in_matmul():
+    pd = pytest.importorskip("pandas")
+    with pytest.raises(ValueError, match="x and y have the same labels"):
+        mmm.dask.matmul(pd.DataFrame(np.eye(2)), pd.DataFrame(np.eye(2), [1, 0]))
+    x = da.full(4, 2049, chunks=1, dtype="i2")  # only the sum of the chunks is too large
+    with pytest.warns(RuntimeWarning, match="may be rounded"):
+        mmm.dask.matmul(x, x).compute()
+
+
+@pytest.mark.parametrize("method", ["tiles", "dense"])
+def test_tasks_of_the_threaded_scheduler_share_the_cores(method):
+    code = f"""
+        import dask.array as da, mmm.dask
+        x, y = (da.ones((n, 1024), chunks=1024, dtype="f") for n in (16384, 1024))
+        total = mmm.dask.matmul(x, y, method="{method}").sum()
+        print(len(busy_threads(lambda: total.compute(scheduler="threads", num_workers=2))))
+    """
+    assert int(run_on_two_cpus(code)) <= 2

@@ -1,8 +1,8 @@
-import platform
 import re
 import shutil
 import struct
 import sys
+from pathlib import Path
 
 import pytest
 from helpers import PACKAGE, copy_package, needs, run, run_python, with_product
@@ -113,35 +113,42 @@ def test_without_libraries_import_works_and_a_product_says_what_to_do(tmp_path):
 @pytest.mark.parametrize(
     "setup",
     [
-        "cpuinfo._get_cpu_info_from_proc_cpuinfo = lambda: {}",
-        "cpuinfo._get_cpu_info_from_proc_cpuinfo = lambda: 1 / 0",
+        "pass",
+        "cpu.CPUINFO_FILE = pathlib.Path(os.devnull)",
+        "cpu.CPUINFO_FILE = pathlib.Path('/')",
+        "pathlib.Path.glob = lambda *_: open('/', 'w')",
         "sys.modules['cpuinfo'] = None",
         "os.environ['PATH'] = ''",
         "sys.frozen = True",
         "multiprocessing.current_process().daemon = True",
     ],
 )
-def test_the_choice_is_right_without_help_or_a_second_interpreter(setup):
+def test_the_choice_is_right_without_help_or_another_process(setup):
     code = f"""
-        import multiprocessing, os, sys
-        from cpuinfo import cpuinfo
-        {setup}
+        import multiprocessing, os, pathlib, sys
         started = []
         sys.addaudithook(lambda name, args: name == "subprocess.Popen" and started.append(args[0]))
+        from mmm._native import cpu
+        {setup}
         check()
-        print(mmm.get_config()["backend"], sys.executable in started)
+        print(mmm.get_config()["backend"], started)
     """
-    assert run_python(with_product(code)) == f"{BEST} False"
+    assert run_python(with_product(code)) == f"{BEST} []"
 
 
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="needs x86-64")
-def test_a_back_end_that_py_cpuinfo_does_not_propose_is_not_opened():
-    code = """
-        from cpuinfo import cpuinfo
-        cpuinfo._get_cpu_info_from_proc_cpuinfo = lambda: {"flags": ["sse2"]}
-        print(mmm.available_backends(), "libmmm_avx" in open("/proc/self/maps").read())
+@pytest.mark.skipif(BEST == "generic", reason="needs a second back end")
+@pytest.mark.parametrize("emulated", [False, True])
+def test_py_cpuinfo_has_a_say_only_if_it_describes_this_cpu(tmp_path, emulated):
+    text = re.sub(r"(?m)^flags.*", "flags : sse2", Path("/proc/cpuinfo").read_text())
+    (tmp_path / "cpuinfo").write_text(
+        re.sub(r"(?m)^cpu family.*", "cpu family : 5", text) if emulated else text
+    )
+    code = f"""
+        import pathlib
+        mmm._native.cpu.CPUINFO_FILE = pathlib.Path("{tmp_path}/cpuinfo")
+        print(mmm.available_backends()[0], "libmmm_avx" in open("/proc/self/maps").read())
     """
-    assert run_python(with_product(code)) == "['generic'] False"
+    assert run_python(with_product(code)) == (f"{BEST} True" if emulated else "generic False")
 
 
 @pytest.mark.parametrize("extra", ["torch", "dask"])

@@ -142,7 +142,17 @@ def test_masks_make_no_full_size_temporary(rng, mask):
     assert peak_bytes(lambda: mmm.matmul(a, b, a_mask=mask, method="stream")) < plain + a.size / 8
 
 
-def test_kept_workspaces_are_bounded():
+def test_kept_workspaces_are_bounded(monkeypatch):
+    monkeypatch.setattr(memory, "_CPUS", 1)
     for buffer in [memory.borrow(size << 20) for size in (60, 60, 60, 200)]:
-        memory.give_back(buffer)
+        memory.give_back(buffer, 1)
     assert 0 < sum(buffer.size for buffer in memory._kept) <= memory.KEPT_BYTES
+
+
+def test_the_workspace_of_many_threads_is_kept(rng):
+    a, b = operands(rng, 2048, 2048, 2048, live=0.05)
+    memory._kept.clear()
+    mmm.matmul(a, b, method="strips", threads=96)
+    (workspace,) = memory._kept
+    mmm.matmul(a, b, method="strips", threads=96)
+    assert list(memory._kept) == [workspace]

@@ -92,3 +92,53 @@ def test_helpers_round_as_the_caller_does(rng):
     assert_equal(alone, helped)
     assert not np.array_equal(alone, nearest)
     assert_equal(mmm.matmul(a, b, method="rows", threads=2), nearest)
+
+
+def test_long_float32_sums_do_not_stall(method):
+    ones = np.ones(17_000_000, np.float32)
+    assert mmm.matmul(ones, ones, method=method) == len(ones)
+
+
+def test_long_sums_are_added_in_the_same_blocks_everywhere(backend, rng):
+    a, b = real_operands(rng, 5, 150_000, 20)
+    keep = rng.random(150_000) < 0.3  # dropping these depths must not move the blocks
+    blocks = [slice(start, start + 65536) for start in range(0, 150_000, 65536)]
+    parts = [mmm.matmul((a * keep)[:, s], b[s], method="rows") for s in blocks]
+    expected = sum(part.astype("d") for part in parts).astype("f")
+    for method in ("auto", *NATIVE):
+        options = {"method": method, "reproducible": True}
+        assert_equal(mmm.matmul(a, b, a_mask=keep, **options), expected)
+        assert_equal(mmm.matmul(a * keep, mmm.prepare(b), **options), expected)
+        assert_equal(mmm.matmul(a * keep, np.stack([b, b]), **options)[1], expected)
+
+
+def test_a_sum_that_is_zero_is_plus_zero(backend, dtype, rng):
+    tiny = np.finfo(dtype).tiny
+    a, b = (
+        -tiny * integers(rng, (20, 9), dtype, 0.5) ** 2,
+        tiny * integers(rng, (9, 35), dtype, 0.5) ** 2,
+    )
+    for method in ("auto", *NATIVE):
+        assert not any(mmm.matmul(a, b, method=method, reproducible=True).tobytes())
+
+
+@pytest.mark.parametrize(("dtype", "large"), [(np.int16, 4097), (np.int64, 2**27 + 1)])
+def test_integers_warn_only_when_the_result_may_be_rounded(dtype, large):
+    full = np.full((3, 3), large, dtype)
+    for a, b in ((full, full), (full, mmm.prepare(full)), (-full[0], np.stack([full, full]))):
+        with pytest.warns(RuntimeWarning, match="may be rounded") as caught:
+            mmm.matmul(a, b)
+        assert caught[0].filename == __file__
+    # Warnings are errors here. Large entries that never meet, or are masked, are harmless.
+    first, second = np.diag([large, 1, 1]).astype(dtype), np.diag([1, large, 1]).astype(dtype)
+    assert_equal(mmm.matmul(first, second), first @ second)
+    assert not mmm.matmul(-full, full, a_mask=mmm.Positive()).any()
+    assert mmm.matmul(full, full.astype("f"))[0, 0] == pytest.approx(3 * large**2)
+
+
+def test_integers_that_no_float_holds_warn():
+    x = np.array([[2**53 + 1]])
+    for call in (lambda: mmm.matmul(x, [1.0]), lambda: mmm.prepare(x), lambda: mmm.MLP(x, [[1.0]])):
+        with pytest.warns(RuntimeWarning, match="integers in (a|b|w1) may be rounded"):
+            call()
+    assert mmm.matmul(x - 1, [1.0]) == 2**53

@@ -180,5 +180,5 @@ def test_blas_in_pieces_is_the_same_product(rng):
     a, b = operands(rng, 100, 30, 170)
     for pieces in (2, 7, 1000):
         c = np.full((100, 170), np.nan, "f")
-        blas.multiply(a, b, c, pieces * blas.PIECE_NANOSECONDS)
+        blas.multiply(a, b, c, 2, pieces * blas.PIECE_NANOSECONDS)
         assert_equal(c, a @ b)

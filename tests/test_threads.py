@@ -6,7 +6,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from helpers import NATIVE, assert_equal, operands, real_operands, run_python, with_product
+from helpers import (
+    NATIVE,
+    assert_equal,
+    operands,
+    real_operands,
+    run_on_two_cpus,
+    run_python,
+    with_product,
+)
 
 import mmm
 
@@ -167,3 +175,83 @@ def test_ctrl_c_stops_a_long_product_and_its_workers(method):
         check()
     """
     assert run_python(with_product(code), env={"OPENBLAS_NUM_THREADS": "2"}) == "True True"
+
+
+@pytest.mark.release
+def test_a_fork_waits_for_products_to_leave_blas():
+    code = """
+        import mmm, numpy as np
+        a, done = np.ones((400, 400), "f"), threading.Event()
+        def multiply(x):
+            while not done.is_set():
+                mmm.matmul(x, x)
+        threads = [threading.Thread(target=multiply, args=[x]) for x in (a, a[:120, :120].copy())]
+        [thread.start() for thread in threads]
+        statuses = set()
+        for _ in range(20):
+            time.sleep(0.01)
+            if not (child := os.fork()):
+                signal.alarm(30)
+                os._exit(int(mmm.matmul(a, a)[0, 0] != 400))
+            statuses.add(os.waitpid(child, 0)[1])
+        done.set()
+        print(statuses)
+    """
+    assert run_on_two_cpus(code) == "{0}"
+
+
+@pytest.mark.release
+@pytest.mark.parametrize("shape", [(120, 120), (700, 700), (8, 120, 120)])
+def test_one_thread_means_one_in_blas_and_its_count_is_restored(shape):
+    code = f"""
+        import mmm, numpy as np, threadpoolctl
+        a = np.ones({shape}, "f")
+        before = threadpoolctl.threadpool_info()
+        print(len(busy_threads(lambda: mmm.matmul(a, a.copy(), threads=1, method="dense"))))
+        print(threadpoolctl.threadpool_info() == before)
+    """
+    assert run_on_two_cpus(code).split() == ["1", "True"]
+
+
+@pytest.mark.release
+@pytest.mark.parametrize("imports", ["torch, mmm", "mmm, torch"])
+def test_openmp_binding_does_not_confine_mmm_to_one_cpu(imports):
+    pytest.importorskip("torch", reason="needs the torch extra")
+    code = f"""
+        import {imports}, numpy as np
+        a = np.ones((700, 700), "f")
+        busy = busy_threads(lambda: mmm.matmul(a, a, method="tiles"))
+        print(mmm.get_config()["threads"], len(set().union(*map(os.sched_getaffinity, busy))))
+    """
+    assert run_on_two_cpus(code, OMP_PROC_BIND="true") == "2 2"
+
+
+@pytest.mark.release
+def test_helpers_do_not_keep_the_affinity_of_their_creator():
+    code = """
+        import mmm, numpy as np
+        a, cpus = np.ones((700, 700), "f"), os.sched_getaffinity(0)
+        os.sched_setaffinity(0, [min(cpus)])
+        mmm.matmul(a, a, method="tiles", threads=2)
+        os.sched_setaffinity(0, cpus)
+        busy = busy_threads(lambda: mmm.matmul(a, a, method="tiles"))
+        print(all(os.sched_getaffinity(thread) == cpus for thread in busy))
+    """
+    assert run_on_two_cpus(code) == "True"
+
+
+def test_threadpoolctl_sees_the_count_in_force_and_caps_the_keyword():
+    threadpoolctl = pytest.importorskip("threadpoolctl")
+    x = np.ones((512, 512), "f")
+
+    def reported():
+        return [
+            p["num_threads"] for p in threadpoolctl.threadpool_info() if p["internal_api"] == "mmm"
+        ]
+
+    with mmm.config_context(threads=5):
+        assert reported() == [5]
+        with threadpoolctl.threadpool_limits(2, user_api="blas"):
+            assert reported() == [2]
+            assert mmm.plan(x, x, method="rows", threads=4).threads == 2
+        assert mmm.plan(x, x, method="rows", threads=7).threads == 7

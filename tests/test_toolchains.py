@@ -1,5 +1,7 @@
 """The suite again, on libraries from Clang and from the sanitizers."""
 
+import platform
+import re
 import shutil
 import sys
 
@@ -54,9 +56,13 @@ def test_the_pool_under_thread_sanitizer(tmp_path):
     run_suite(tmp_path, libraries, *tests, *chosen, env=env, prefix=prefix)
 
 
-@needs("clang++")
+@needs("clang++", "objdump")
 def test_clang_builds_the_same_kernels(tmp_path):
-    libraries = build("release", tmp_path, {"CXX": "clang++"})
+    newer = "-march=x86-64-v3" if platform.machine() == "x86_64" else ""
+    libraries = build("release", tmp_path, {"CXX": f"clang++ {newer}"})
+    for name in ("runtime", "generic_f32", "generic_f64"):  # a newer default does not reach these
+        code = run("objdump", "-d", "--no-show-raw-insn", libraries / f"libmmm_{name}.so").stdout
+        assert not re.search(r"\t(v\w+ +.*%[xy]mm|popcnt|shlx)", code)
     assert b"clang version" in (libraries / "libmmm_generic_f32.so").read_bytes()
     tests = [f"{ROOT}/tests/test_{name}.py" for name in ("numbers", "properties")]
     run_suite(tmp_path, libraries, *tests)

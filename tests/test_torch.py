@@ -1,8 +1,11 @@
 import copy
 import io
 import pickle
+import sys
+from pathlib import Path
 
 import pytest
+from helpers import run_on_two_cpus
 
 torch = pytest.importorskip("torch", reason="needs the torch extra")
 from torch import nn  # noqa: E402
@@ -167,3 +170,89 @@ def test_t5_generates_the_same_tokens(native_calls):
     assert all(name.endswith("DenseReluDense.wo") for name in report.swapped)
     assert torch.equal(model.generate(**batch, max_new_tokens=16), expected)
     assert len(native_calls) >= 6
+
+
+def test_transforms_and_modes_see_the_product():
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    layer, x = mmm.torch.Linear(1024, 256).requires_grad_(False), sparse(128, 1024)
+    expected, seen = x @ layer.weight.T + layer.bias, []
+
+    class Record(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            seen.append(function)
+            return function(*args, **(kwargs or {}))
+
+    with Record():
+        layer(x)
+    assert seen.count(nn.functional.linear) == 1
+    for pre_dispatch in (False, True):
+        graph = make_fx(nn.Sequential(layer), pre_dispatch=pre_dispatch)(sparse(128, 1024))
+        torch.testing.assert_close(graph(x), expected)
+    one, scaled = torch.ones(()), lambda scale: scale * layer(x)  # x is captured, and so plain
+    torch.testing.assert_close(torch.func.functionalize(scaled)(one), expected)
+    torch.testing.assert_close(torch.func.jacfwd(scaled)(one), expected)
+    torch.testing.assert_close(torch.vmap(scaled)(one[None])[0], expected)
+    torch.testing.assert_close(layer(torch._neg_view(-x)), expected)
+    torch.testing.assert_close(layer(torch._efficientzerotensor(128, 1024))[0], layer.bias)
+
+
+@torch.no_grad()
+def test_a_call_leaves_tensors_resizable_and_runs_a_parametrization_once(native_calls):
+    layer, x, calls = mmm.torch.Linear(1024, 256), sparse(128, 1024), []
+    assert all(t.untyped_storage().resizable() for t in (layer(x), x, layer.weight, layer.bias))
+    assert native_calls
+    tanh = nn.Tanh()
+    nn.utils.parametrize.register_parametrization(layer, "weight", tanh)
+    tanh.register_forward_hook(lambda *_: calls.append(1))
+    layer(x), layer(x + 1), mmm.torch.accelerate(layer, x)
+    assert len(calls) == 3
+
+
+@torch.no_grad()
+def test_conv1d_is_swapped_and_shows_it(native_calls):
+    utils = pytest.importorskip("transformers.pytorch_utils", reason="needs the torch extra")
+    model, x = nn.Sequential(utils.Conv1D(256, 1024)), sparse(2, 128, 1024)
+    expected = model(x)
+    assert mmm.torch.accelerate(model, x).swapped == ["0"]
+    assert "mmm.torch.Conv1D(nf=256" in repr(model)
+    torch.testing.assert_close(pickle.loads(pickle.dumps(model))(x), expected)
+    assert len(native_calls) == 1
+
+
+@torch.no_grad()
+def test_a_layer_whose_hooks_were_removed_is_swapped_and_shows_it(native_calls):
+    hooks, model, x = (
+        pytest.importorskip("accelerate.hooks"),
+        block(nn.ReLU()),
+        torch.randn(256, 256),
+    )
+    hooks.add_hook_to_module(model[2], hooks.ModelHook())
+    assert "forward of its own" in str(mmm.torch.accelerate(model, x))
+    hooks.remove_hook_from_module(model[2])
+    assert mmm.torch.accelerate(model, x).swapped == ["2"]
+    model(x)
+    assert len(native_calls) == 1
+    assert repr(model).count("mmm.torch.Linear") == 1
+
+
+def test_layers_of_the_fused_path_are_left_and_named():
+    encoder = nn.TransformerEncoderLayer(256, 4, 1024, batch_first=True)
+    nn.init.constant_(encoder.linear1.bias, -1.2)
+    report = mmm.torch.accelerate(encoder, torch.randn(1, 256, 256))
+    assert ["fused" in layer.reason for layer in report.layers] == [True] * 3
+
+
+def test_a_preloaded_openmp_is_the_one_whose_threads_are_borrowed():
+    other = Path(sys.prefix, "lib", "libiomp5.so")
+    if not other.exists():
+        pytest.skip("needs Intel's OpenMP, from the bench extra")
+    code = """
+        import torch, mmm.torch
+        layer, x = mmm.torch.Linear(1024, 1024).requires_grad_(False), torch.eye(1024)
+        x @ x + x
+        before = set(ticks())
+        layer(x)
+        print(set(ticks()) - before)
+    """
+    assert run_on_two_cpus(code, LD_PRELOAD=str(other)) == "set()"

@@ -3,7 +3,8 @@
 //
 // It also keeps the zero rule. A kernel may multiply a zero, which is harmless unless it meets an
 // infinity or a NaN, and then the sum is NaN. The Writer notices, and Python has those rows
-// redone by a kernel that skips every zero.
+// redone by a kernel that skips every zero. Multiplying a zero can also turn a sum of -0 into +0,
+// so every sum that is zero is stored as +0.
 #pragma once
 
 #include "io/mask.h"
@@ -40,6 +41,7 @@ class Writer {
       : job_(job),
         cols_(cols),
         plain_(!job.bias && !job.activation && !job.c.mask),
+        verbatim_(Bits{} - (job.step == MMM_COPY)),
         line_(scratch.take<Real>(round_up(cols.size, kLanes))),
         mask_(job.c, cols, scratch) {}
 
@@ -71,7 +73,7 @@ class Writer {
       for (; i + kLanes <= count; i += kLanes, sums += step) {
         const Vec v = simd::load(sums);
         nan |= v != v;
-        store(c + i, v);
+        store(c + i, without_minus_zero(v));
       }
     };
     if (job_.bypass_cache &&
@@ -80,9 +82,9 @@ class Writer {
     else
       copy_vectors([](Real* p, Vec v) { simd::store(p, v); });
     if (i < count) {
-      const Vec v = simd::load_first(sums, count - i);
+      const Vec v = without_minus_zero(simd::load_first(sums, count - i));
       nan |= v != v;
-      memcpy(c + i, sums, (count - i) * sizeof(Real));
+      memcpy(c + i, &v, (count - i) * sizeof(Real));
     }
     if (simd::any(nan)) __atomic_store_n(&job_.found_nan, 1, __ATOMIC_RELAXED);
   }
@@ -99,6 +101,8 @@ class Writer {
   }
 
  private:
+  Vec without_minus_zero(Vec v) const { return simd::where((v != Vec{}) | verbatim_, v); }
+
   Real* target(int64_t row) const {
     const mmm_axis& rows = job_.c.rows;
     return static_cast<Real*>(job_.c.data) + stored_index(rows, row) * rows.stride + cols_.first;
@@ -119,6 +123,7 @@ class Writer {
   Job& job_;
   const Range cols_;
   const bool plain_;
+  const Bits verbatim_;
   Real* const line_;
   RowMask mask_;
 };

@@ -52,6 +52,14 @@ int64_t mmm_cpu_supports(const char* name) {
              has_bit(feature.leaf, feature.where, feature.bit);
   return 0;
 }
+
+int64_t mmm_cpu_model() {
+  unsigned eax, unused;
+  if (!__get_cpuid(1, &eax, &unused, &unused, &unused)) return 0;
+  const unsigned base = eax >> 8 & 15, family = base + (base == 15 ? eax >> 20 & 255 : 0);
+  return family << 8 | (family >= 6 ? eax >> 12 & 0xF0 : 0) | (eax >> 4 & 15);
+}
 #else
 int64_t mmm_cpu_supports(const char*) { return 0; }
+int64_t mmm_cpu_model() { return 0; }
 #endif

@@ -4,6 +4,7 @@
 #include <pthread.h>
 #include <sched.h>
 #include <signal.h>
+#include <string.h>
 #include <time.h>
 
 #include <atomic>
@@ -35,6 +36,12 @@ struct Pool {
 Pool pool;
 std::atomic<unsigned> open_seats{0};  // changed under the mutex, watched without it
 
+// A new thread inherits its creator's CPUs, which may be a single one. Helpers take these instead.
+struct Placement {
+  unsigned version = 0;
+  cpu_set_t cpus[8];  // Linux allows 8192
+} placement;          // under the mutex
+
 int64_t now_nanoseconds() {
   timespec now;
   clock_gettime(CLOCK_MONOTONIC, &now);
@@ -52,11 +59,13 @@ bool spin_until(Condition condition) {
   return true;
 }
 
-Offer* take_seat() {
+Offer* take_seat(unsigned& placed) {
   for (;;) {
     const bool seen = spin_until([] { return open_seats > 0; });
     pthread_mutex_lock(&pool.mutex);
     if (!seen && open_seats == 0) pthread_cond_wait(&pool.posted, &pool.mutex);
+    if (placed != placement.version) sched_setaffinity(0, sizeof placement.cpus, placement.cpus);
+    placed = placement.version;
     Offer* offer = pool.offers;
     while (offer && offer->seats == 0) offer = offer->next;
     if (offer) {
@@ -70,8 +79,8 @@ Offer* take_seat() {
 }
 
 void* help(void*) {
-  for (;;) {
-    Offer* offer = take_seat();
+  for (unsigned placed = 0;;) {
+    Offer* offer = take_seat(placed);
     offer->work(offer->argument);
     // The offer may be gone as soon as the count reaches zero.
     if (--offer->working > 0) continue;
@@ -105,6 +114,15 @@ __attribute__((constructor)) void survive_forks() {
 }
 
 }  // namespace
+
+void mmm_pool_place(const void* cpu_bits, int64_t bytes) {
+  if (size_t(bytes) > sizeof placement.cpus) return;
+  pthread_mutex_lock(&pool.mutex);
+  memset(placement.cpus, 0, sizeof placement.cpus);
+  memcpy(placement.cpus, cpu_bits, bytes);
+  ++placement.version;
+  pthread_mutex_unlock(&pool.mutex);
+}
 
 void mmm_pool_run(void (*work)(void*), void* argument, unsigned threads, unsigned) {
   Offer offer{work, argument, threads - 1};

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from .._config import config_context
+from .._native import blas
 from .rivals import optional
 from .timing import SETTLE_SECONDS, Contender, race
 
@@ -34,14 +35,16 @@ def require(module: str, extra: str) -> Any:
 
 
 @contextlib.contextmanager
-def everyone_on(threads: int) -> Iterator[None]:
-    """Hold mmm and all of its rivals to this many threads."""
-    threadpoolctl, torch = require("threadpoolctl", "bench"), optional("torch")
-    optional("sparse_dot_mkl")  # only what is loaded can be limited
+def everyone_on(threads: int, only_numpy: bool = False) -> Iterator[None]:
+    """Give mmm and all of its rivals this many threads."""
     with contextlib.ExitStack() as stack:
-        if torch:
+        stack.callback(blas.control().set, blas.control().get())
+        blas.control().set(threads)
+        if not only_numpy and (torch := optional("torch")):
             stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(threads)
-        stack.enter_context(threadpoolctl.threadpool_limits(threads))
+        if not only_numpy and (mkl := optional("sparse_dot_mkl")):
+            stack.callback(mkl.mkl_set_num_threads, mkl.mkl_get_max_threads())
+            mkl.mkl_set_num_threads(threads)
         stack.enter_context(config_context(threads=threads))
         yield

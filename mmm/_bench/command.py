@@ -93,8 +93,7 @@ def bench(args: argparse.Namespace) -> None:
     options = Options(args.size, args.rounds)
     with contextlib.ExitStack() as stack:
         stack.enter_context(config_context(backend=args.backend, threads=args.threads))
-        if args.threads:
-            stack.enter_context(everyone_on(args.threads))
+        stack.enter_context(everyone_on(get_config()["threads"], only_numpy=names == ["quick"]))
         report = _describe_run(options)
         caption = (
             f"{report['cpu']['name']}, back end {report['backend']}, threads {report['threads']}"

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from .._config import get_config, set_config
 from .._masks import BlockMask, Positive, Threshold, TopK
 from .._mlp import MLP
+from .._native import blas
 from .._native.memory import Array
-from .case import Options, Record, require
+from .case import Options, Record, everyone_on, require
 from .inputs import lanes, matrix, pair, random_keep
 from .rivals import field, ours
 from .timing import Contender
@@ -152,7 +154,7 @@ def t5(options: Options) -> Iterator[Record]:
 
 
 def dask(options: Options) -> Iterator[Record]:
-    """8192 at 90% zeros in chunks of 2048, on Dask's threads and on two worker processes."""
+    """8192 at 90% zeros in chunks of 2048, on Dask's threads and on worker processes."""
     da, distributed = require("dask.array", "dask"), require("distributed", "dask")
     from ..dask import matmul
 
@@ -164,12 +166,22 @@ def dask(options: Options) -> Iterator[Record]:
             "mmm": Contender(lambda: matmul(x, y).compute()),
         }
 
-    yield options.race(contenders(x, y), scheduler="threads")
+    # Either way there is one single-threaded task for each thread.
+    workers = get_config()["threads"]
+    with require("dask", "dask").config.set(num_workers=workers), everyone_on(1):
+        record = options.race(contenders(x, y), scheduler="threads")
+    yield record
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with distributed.Client(n_workers=2, **settings) as client:
+    with distributed.Client(n_workers=workers, **settings) as client:
+        client.run(_use_one_thread, get_config()["backend"])
         spread = [_scattered(client, v) for v in (x, y)]
         record = options.race(contenders(*spread), scheduler="LocalCluster")
     yield record
+
+
+def _use_one_thread(backend: str) -> None:
+    blas.control().set(1)
+    set_config(backend=backend, threads=1)
 
 
 def _scattered(client: Any, array: Any) -> Any:

@@ -5,7 +5,7 @@ from ctypes import Structure, c_double, c_int64, c_void_p
 from enum import IntEnum, auto
 from typing import Any
 
-ABI_VERSION = 1
+ABI_VERSION = 2
 MAX_BANDS = 16
 
 
@@ -97,6 +97,8 @@ Functions = dict[str, tuple[Any, list[Any]]]
 RUNTIME_FUNCTIONS: Functions = {
     "mmm_signature": (c_int64, []),
     "mmm_cpu_supports": (c_int64, [ctypes.c_char_p]),
+    "mmm_cpu_model": (c_int64, []),
+    "mmm_pool_place": (None, [ctypes.c_char_p, c_int64]),
     "mmm_pool_run": (None, [c_void_p, c_void_p, ctypes.c_uint, ctypes.c_uint]),
 }
 KERNEL_FUNCTIONS: Functions = {

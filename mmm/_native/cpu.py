@@ -1,46 +1,78 @@
 """What py-cpuinfo and Linux say about this CPU."""
 
+import builtins
+import contextlib
 import functools
+import importlib.machinery
+import importlib.util
+import os
 import platform
+import threading
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
+CPUINFO_FILE = Path("/proc/cpuinfo")
 CACHE_FOLDER = Path("/sys/devices/system/cpu/cpu0/cache")
 _USUAL_CACHE_BYTES = {1: 32 << 10, 2: 512 << 10, 3: 8 << 20}
+
+# py-cpuinfo imports modules, and a child forked meanwhile would wait for those imports for good.
+_asking = threading.RLock()
+os.register_at_fork(
+    before=_asking.acquire, after_in_parent=_asking.release, after_in_child=_asking.release
+)
 
 
 class Cpu(NamedTuple):
     name: str
     machine: str
     flags: frozenset[str]  # empty when py-cpuinfo could not tell
+    model: int  # family << 8 | model, of the CPU that has these flags
     splits_512_bits: bool  # Zen 4 runs a 512-bit operation as two halves
     l1_bytes: int
     l2_bytes: int
     l3_bytes: int
 
 
+def _private_cpuinfo() -> Any:
+    """A copy of py-cpuinfo that starts no process. A plain import runs `file` and `uname`, by way
+    of `platform`, and patching that module would show in other threads."""
+    quiet = SimpleNamespace(**vars(platform))
+    quiet.architecture, quiet.uname = lambda: ("64bit", ""), lambda: ("",) * 6
+
+    def quiet_import(name: str, *args: Any) -> Any:
+        return quiet if name == "platform" else __import__(name, *args)
+
+    package: Any = importlib.util.find_spec("cpuinfo")
+    folders = package.submodule_search_locations
+    spec: Any = importlib.machinery.PathFinder.find_spec("cpuinfo.cpuinfo", folders)
+    module: Any = importlib.util.module_from_spec(spec)
+    module.__builtins__ = vars(builtins) | {"__import__": quiet_import}
+    spec.loader.exec_module(module)
+    module.DataSource.cat_proc_cpuinfo = lambda: (0, CPUINFO_FILE.read_text(errors="replace"))
+    return module
+
+
 def _ask_cpuinfo() -> dict[str, Any]:
     try:
-        from cpuinfo import cpuinfo
-
         # The public call starts a second interpreter and takes over a second.
-        ask = getattr(cpuinfo, "_get_cpu_info_from_proc_cpuinfo", cpuinfo.get_cpu_info)
-        return dict(ask() or {})
+        with _asking:
+            return dict(_private_cpuinfo()._get_cpu_info_from_proc_cpuinfo())
     except Exception:  # py-cpuinfo raises plain Exception; the native check can decide alone
         return {}
 
 
 def cache_sizes(folder: Path) -> dict[int, int]:
     """Data cache bytes by level, as one core sees them. py-cpuinfo sums them over cores."""
-    sizes = dict(_USUAL_CACHE_BYTES)
-    for cache in folder.glob("index*"):
-        try:
+    sizes, caches = dict(_USUAL_CACHE_BYTES), []
+    with contextlib.suppress(OSError):
+        caches = list(folder.glob("index*"))
+    for cache in caches:
+        with contextlib.suppress(OSError, ValueError):
             level, kind, size = ((cache / name).read_text() for name in ("level", "type", "size"))
             kibibytes = int(size.strip().removesuffix("K"))
             if kind.strip() != "Instruction" and kibibytes > 0:
                 sizes[int(level)] = kibibytes << 10
-        except (OSError, ValueError):
-            continue
     return sizes
 
 
@@ -52,6 +84,7 @@ def this_cpu() -> Cpu:
         found.get("brand_raw") or "unknown",
         platform.machine(),
         frozenset(found.get("flags") or ()),
+        found.get("family", 0) << 8 | found.get("model", 0),
         (found.get("vendor_id_raw"), found.get("family")) == ("AuthenticAMD", 25),
         caches[1],
         caches[2],

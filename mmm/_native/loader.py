@@ -88,11 +88,12 @@ def _cpu_obstacle(backend: str) -> str | None:
     cpu, needs = this_cpu(), BACKENDS[backend]
     if cpu.machine not in needs.machines:
         return f"it needs {' or '.join(needs.machines)}, and this machine is {cpu.machine}"
+    # Under an emulator py-cpuinfo describes the host, which has no say.
+    flags = cpu.flags if cpu.model == runtime().mmm_cpu_model() else None
     lacking = [
         feature
         for feature in needs.features
-        if (cpu.flags and feature not in cpu.flags)
-        or not runtime().mmm_cpu_supports(feature.encode())
+        if (flags and feature not in flags) or not runtime().mmm_cpu_supports(feature.encode())
     ]
     return f"this CPU or its OS lacks {', '.join(lacking)}" if lacking else None
 

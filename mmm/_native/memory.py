@@ -8,6 +8,7 @@ import contextlib
 import ctypes
 import math
 import mmap
+import os
 import sys
 from collections import deque
 from typing import Any
@@ -19,7 +20,11 @@ Array = NDArray[Any]
 
 CACHE_LINE = 64
 HUGE_PAGE = 2 << 20
+
+# What the store keeps: packed operands, and for each thread its scratch and its rows of A.
 KEPT_BYTES = 128 << 20
+KEPT_BYTES_PER_THREAD = 4 << 20
+_CPUS = os.cpu_count() or 1
 
 
 def _asked_address(array: Array) -> int:
@@ -91,12 +96,13 @@ def borrow(size: int) -> Buffer:
     return Buffer(size + -size % HUGE_PAGE)
 
 
-def give_back(buffer: Buffer) -> None:
-    if buffer.size > KEPT_BYTES:
+def give_back(buffer: Buffer, threads: int) -> None:
+    most = KEPT_BYTES + max(threads, _CPUS) * KEPT_BYTES_PER_THREAD
+    if buffer.size > most:
         return
     _kept.append(buffer)
     try:
-        while len(_kept) > 1 and sum(kept.size for kept in _kept.copy()) > KEPT_BYTES:
+        while len(_kept) > 1 and sum(kept.size for kept in _kept.copy()) > most:
             _kept.popleft()
     except IndexError:  # another thread took them first
         pass

@@ -66,7 +66,8 @@ def _drop_masked_depths(a: Operand, b: Operand) -> tuple[Operand, Operand]:
     k, live, unmasked = a.shape[1], None, []
     for operand, axis in ((a, 1), (b, 0)):
         mask = operand.mask
-        if mask and mask.kind == Mask.KEEP and mask.keep.shape[1 - axis] == 1:
+        whole = operand.array.shape[axis] == k
+        if whole and mask and mask.kind == Mask.KEEP and mask.keep.shape[1 - axis] == 1:
             own = mask.live_along(axis, k)
             live, operand = own if live is None else live & own, operand.unmasked()
         unmasked.append(operand)

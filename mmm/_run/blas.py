@@ -5,46 +5,50 @@ import math
 import numpy as np
 
 from .._formats import ceil_div, round_up
+from .._native import blas
 from .._native.memory import Array
 
 PIECE_NANOSECONDS = 250e6
 PIECE_TERMS = 1 << 28
 
 
-def multiply(a: Array, b: Array, c: Array, nanoseconds: float) -> None:
+def multiply(a: Array, b: Array, c: Array, threads: int, nanoseconds: float = 0) -> None:
     """Overwrite C. `nanoseconds` is the expected time of the whole."""
-    with np.errstate(all="ignore"):
-        if nanoseconds <= PIECE_NANOSECONDS:
-            np.matmul(a, b, out=c)
-            return
-        m, n = c.shape
-        area = m * n * PIECE_NANOSECONDS / nanoseconds
-        across = ceil_div(n, math.ceil(max(math.sqrt(area), area / m)))
-        cols = round_up(ceil_div(n, across), 16)
-        rows = round_up(ceil_div(m, math.ceil(m * min(cols, n) / area)), 16)
-        for i in range(0, m, rows):
-            for j in range(0, n, cols):
-                np.matmul(a[i : i + rows], b[:, j : j + cols], out=c[i : i + rows, j : j + cols])
+    if nanoseconds <= PIECE_NANOSECONDS:
+        blas.call(threads, np.matmul, a, b, c)
+        return
+    m, n = c.shape
+    area = m * n * PIECE_NANOSECONDS / nanoseconds
+    across = ceil_div(n, math.ceil(max(math.sqrt(area), area / m)))
+    cols = round_up(ceil_div(n, across), 16)
+    rows = round_up(ceil_div(m, math.ceil(m * min(cols, n) / area)), 16)
+    for i in range(0, m, rows):
+        for j in range(0, n, cols):
+            multiply(a[i : i + rows], b[:, j : j + cols], c[i : i + rows, j : j + cols], threads)
 
 
-def small_product(a: Array, b: Array) -> Array | None:
+def _unless_nan(a: Array, b: Array) -> Array | None:
+    c: Array = a @ b
+    return None if math.isnan(np.vdot(c, c)) else c
+
+
+def small_product(a: Array, b: Array, threads: int) -> Array | None:
     """With no more Python than it needs. None if the zero rule may have been broken."""
-    with np.errstate(all="ignore"):
-        c: Array = a @ b
-        return None if math.isnan(np.vdot(c, c)) else c
+    c: Array | None = blas.call(threads, _unless_nan, a, b)
+    return c
 
 
-def multiply_stacks(a: Array, b: Array, c: Array) -> None:
+def multiply_stacks(a: Array, b: Array, c: Array, threads: int) -> None:
     """Overwrite C, a stack of small products."""
     pieces = ceil_div(c.size * a.shape[-1], PIECE_TERMS)
     if pieces == 1 or c.ndim == 2:
-        multiply(a, b, c, 0)
+        multiply(a, b, c, threads)
         return
     a, b = (np.broadcast_to(x, c.shape[:-2] + x.shape[-2:]) for x in (a, b))
     step = len(c) // pieces
     for i in range(0, len(c), max(step, 1)):
         part = slice(i, i + step) if step else i
-        multiply_stacks(a[part], b[part], c[part])
+        multiply_stacks(a[part], b[part], c[part], threads)
 
 
 def may_hold_nan(a: Array, b: Array, c: Array) -> bool:

@@ -48,5 +48,5 @@ def run_kernel(
                 a_view.first_row = c_view.first_row = row
                 library.run(job)
                 job.pack_b = Step.SKIP
-    memory.give_back(workspace)
+    memory.give_back(workspace, choice.threads)
     return bool(job.found_nan)

@@ -78,7 +78,7 @@ def pack_b(b: Operand, form: Format, tiling: Tiling, context: Context) -> list[P
         job.packed_b = arrays = packed_at(buffer.address, offsets)
         context.library.run(job)
         slabs.append(PackedSlab(buffer, arrays))
-    memory.give_back(workspace)
+    memory.give_back(workspace, context.threads)
     return slabs
 
 

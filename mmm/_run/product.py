@@ -11,15 +11,23 @@ from .._operand import Operand
 from .._plan.choice import with_kernel
 from .._plan.kernels import EXACT, FUSED
 from .._plan.problem import Problem, this_machine
-from .._plan.route import Part, Route
+from .._plan.route import Part, Route, route
 from . import blas
 from .native import run_kernel
 from .scans import NO_FINISH, Finish, copy_into, materialize
 
+# A float32 sum drifts as it grows. Longer ones are made in blocks of this many depths, counted
+# before any is dropped, and the blocks are added in float64.
+SUM_BLOCK = 1 << 16
+
+
+def is_long_sum(k: int, itemsize: int) -> bool:
+    return k > SUM_BLOCK and itemsize == 4
+
 
 def _run_blas(way: Route, c: Operand, finish: Finish, context: Context) -> bool:
     a, b = materialize(way.a, context), materialize(way.b, context)
-    blas.multiply(a, b, c.array, way.parts[0].choice.nanoseconds)
+    blas.multiply(a, b, c.array, context.threads, way.parts[0].choice.nanoseconds)
     if finish.needed or c.mask:
         return copy_into(c, c.unmasked(), context, finish)
     return blas.may_hold_nan(a, b, c.array)
@@ -80,3 +88,27 @@ def follow(way: Route, c: Array, context: Context, finish: Finish = NO_FINISH) -
         finish = finish._replace(bias=finish.bias[way.cols])
     _compute(way, compact, finish, context)
     _spread(compact, way, c, context)
+
+
+def multiply(
+    a: Operand,
+    b: Operand,
+    out_mask: Lowered | None,
+    c: Array,
+    method: str,
+    context: Context,
+    finish: Finish = NO_FINISH,
+) -> None:
+    """Plan and follow."""
+    if not is_long_sum(a.shape[1], c.itemsize):
+        follow(route(a, b, out_mask, method, context), c, context, finish)
+        return
+    total = np.zeros(c.shape, np.float64)
+    with np.errstate(all="ignore"):
+        for start in range(0, a.shape[1], SUM_BLOCK):
+            span = start, start + SUM_BLOCK
+            multiply(a.depths(1, *span), b.depths(0, *span), out_mask, c, method, context)
+            total += c
+        c[...] = total
+    if finish.needed:
+        copy_into(Operand(c, out_mask), Operand(c), context, finish)

@@ -41,7 +41,7 @@ def _run(job: Job, x: Operand, context: Context, scratch_bytes: int = SCRATCH_BY
     workspace = memory.borrow(job.threads * scratch_bytes)
     job.scratch = workspace.address
     context.library.run(job)
-    memory.give_back(workspace)
+    memory.give_back(workspace, job.threads)
 
 
 def copy_into(target: Operand, x: Operand, context: Context, finish: Finish = NO_FINISH) -> bool:

@@ -1,6 +1,11 @@
 """What runs on a worker."""
 
+import contextlib
+import math
+import os
+import re
 import sys
+import threading
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +14,7 @@ import numpy as np
 from .. import _stacks
 from .._config import setting
 from .._context import resolve
+from .._integers import exact_limit, warn_inexact
 from .._masks import BlockMask
 from .._native import memory
 from .._native.cpu import this_cpu
@@ -21,26 +27,37 @@ class CutBlocks:
     """The blocks of a BlockMask that overlap one chunk, whose corner may lie inside a block."""
 
     keep: Array
-    block: tuple[int, int]
-    skip: tuple[int, int]  # from the first block's corner to the chunk's
-    shape: tuple[int, int]
+    block: tuple[int, ...]
+    skip: tuple[int, ...]  # from the first block's corner to the chunk's
+    shape: tuple[int, ...]
 
     def aligned(self) -> BlockMask:
         keep, sizes = self.keep, []
-        for axis in (0, 1):
-            block, skip = self.block[axis], self.skip[axis]
-            sizes.append(int(np.gcd(block, skip)))
+        for axis, (block, skip) in enumerate(zip(self.block, self.skip, strict=True)):
+            sizes.append(math.gcd(block, skip) if axis >= keep.ndim - 2 else 1)
             if keep.shape[axis] > 1:
                 keep = keep.take(np.arange(skip, skip + self.shape[axis], sizes[-1]) // block, axis)
-        return BlockMask(keep, sizes)
+            else:
+                sizes[-1] = 1
+        return BlockMask(keep, sizes[-2:])
 
 
-def _tasks_at_once() -> int:
+_running: set[int] = set()  # the threads that are in a task
+os.register_at_fork(after_in_child=_running.clear)
+
+
+def _pool_name(thread: threading.Thread) -> str:
+    """Executors number their threads after an underscore, and other pools after a hyphen."""
+    return thread.name.rpartition("_")[0] or re.sub(r"\d+", "", thread.name)
+
+
+def _scheduler_threads() -> int:
     distributed = sys.modules.get("distributed")
-    try:
-        return int(distributed.get_worker().state.nthreads) if distributed else 1
-    except ValueError:  # not on a worker
-        return 1
+    with contextlib.suppress(ValueError):  # not on a worker
+        if distributed:
+            return int(distributed.get_worker().state.nthreads)
+    own = _pool_name(threading.current_thread())
+    return sum(_pool_name(thread) == own for thread in threading.enumerate())
 
 
 @dataclass(frozen=True)
@@ -51,17 +68,31 @@ class AddProduct:
     backend: str | None
     threads: int | str | None
     reproducible: bool | None
+    chains: int = sys.maxsize  # the most tasks of this graph that can run at once
+    integers: bool = False
 
     def __call__(self, total: Array | None, a: Array, b: Array, *masks: Any) -> Array:
         request = make_request(a, b, *(m.aligned() if type(m) is CutBlocks else m for m in masks))
         context = resolve(request.dtype.itemsize, self.backend, self.threads, self.reproducible)
-        if setting("threads", self.threads) == "auto":
-            context = context._replace(threads=max(1, context.threads // _tasks_at_once()))
         if context.library.backend == "generic" and this_cpu().machine == "x86_64":
             context = context._replace(always_fused=context.reproducible)
         product = memory.empty(request.shape, request.dtype)
-        _stacks.run(request, product, self.method, context)
-        return product if total is None else add(total, product, product)
+        try:
+            _running.add(threading.get_ident())
+            if setting("threads", self.threads) == "auto":
+                at_once = max(len(_running), min(self.chains, _scheduler_threads()))
+                context = context._replace(threads=max(1, context.threads // at_once))
+            _stacks.check_integers(request, context)
+            _stacks.run(request, product, self.method, context)
+        finally:
+            _running.discard(threading.get_ident())
+        return product if total is None else self.add(total, product, product)
+
+    def add(self, first: Array, second: Array, out: Array | None = None) -> Array:
+        total = add(first, second, out)
+        if self.integers and np.abs(total).max(initial=0) >= exact_limit(total.dtype):
+            warn_inexact("this product of integers", total.dtype)
+        return total
 
 
 def add(first: Array, second: Array, out: Array | None = None) -> Array:

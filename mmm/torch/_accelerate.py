@@ -10,6 +10,14 @@ from torch import Tensor, nn
 
 from .._plan.choice import with_blas
 from .._plan.problem import Problem, this_machine
+from ._layers import (
+    FUSED_REASON,
+    as_linear,
+    change_class,
+    find_layers,
+    fused_layers,
+    has_stock_forward,
+)
 from ._linear import Linear, find_route, is_large, is_readable
 
 # What a layer's input and estimate must show for it to be swapped.
@@ -52,39 +60,43 @@ class Report:
 class _Watch:
     """Stands in for one layer's forward, and adds up what it is given."""
 
-    def __init__(self, layer: nn.Linear) -> None:
+    def __init__(self, layer: nn.Module, may_be_fused: bool) -> None:
         self.layer, self.forward = layer, layer.forward
+        self.may_be_fused = may_be_fused
         self.calls = self.entries = self.zeros = self.large_entries = 0
         self.dense_time = self.own_time = 0.0
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Tensor:
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
         result = self.forward(*args, **kwargs)
         self.calls += 1
-        x = args[0] if args else kwargs.get("input")
-        if x is not None and is_readable(x, self.layer.weight, self.layer.bias):
-            self._note(x)
+        x = next(iter((*args, *kwargs.values())), None)
+        tensors: dict[str, Any] = self.layer._parameters  # reading a parametrized one would run it
+        if isinstance(x, Tensor) and tensors.get("weight") is not None:
+            weight = as_linear(self.layer, tensors["weight"])
+            if is_readable(x, weight, tensors.get("bias")):
+                self._note(x, weight)
         return result
 
-    def _note(self, x: Tensor) -> None:
+    def _note(self, x: Tensor, weight: Tensor) -> None:
         self.entries += x.numel()
         self.zeros += x.numel() - int(x.count_nonzero())
-        if not is_large(x, self.layer):
+        if not is_large(x, weight):
             return
         self.large_entries += x.numel()
-        if found := find_route(x, self.layer.weight):
+        if found := find_route(x, weight):
             way, context = found
-            n, k = self.layer.weight.shape
+            n, k = weight.shape
             machine = this_machine(context.library, context.threads)
             self.dense_time += with_blas(Problem(x.numel() // k, k, n), machine).nanoseconds
             self.own_time += sum(part.choice.nanoseconds for part in way.parts)
 
     def verdict(self, name: str) -> LayerReport:
         sparsity = self.zeros / self.entries if self.entries else None
-        if isinstance(self.layer, Linear):
+        if any(kind.__module__ == "mmm.torch" for kind in type(self.layer).__mro__):
             reason = "already an mmm Linear"
         elif not self.calls:
-            reason = "not called by the example"
-        elif type(self.layer) is not nn.Linear or "forward" in vars(self.layer):
+            reason = FUSED_REASON if self.may_be_fused else "not called by the example"
+        elif not has_stock_forward(self.layer):
             reason = "it has a forward of its own"
         elif sparsity is None:
             reason = "not float32 or float64 on the CPU"
@@ -121,9 +133,8 @@ def accelerate(model: nn.Module, /, *example_args: Any, **example_kwargs: Any) -
     same parameters and hooks, and its class changed to `Linear`. If the example raises, the model
     is left as it was.
     """
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}")
-    watches = {name: _Watch(m) for name, m in model.named_modules() if isinstance(m, nn.Linear)}
+    layers, fused = find_layers(model), fused_layers(model)
+    watches = {name: _Watch(layer, layer in fused) for name, layer in layers.items()}
     with contextlib.ExitStack() as stack, torch.no_grad():
         for module in model.modules():
             stack.callback(setattr, module, "training", module.training)
@@ -133,5 +144,10 @@ def accelerate(model: nn.Module, /, *example_args: Any, **example_kwargs: Any) -
         model(*example_args, **example_kwargs)
     report = Report(tuple(watch.verdict(name) for name, watch in watches.items()))
     for name in report.swapped:
-        watches[name].layer.__class__ = Linear
+        if isinstance(layers[name], nn.Linear):
+            change_class(layers[name], Linear)
+        else:
+            from ._conv1d import Conv1D
+
+            change_class(layers[name], Conv1D)
     return report

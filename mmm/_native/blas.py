@@ -1,0 +1,92 @@
+"""Calls into numpy's BLAS, held to a thread count, and never across a fork.
+
+OpenBLAS stops its threads before a fork, and hangs if one of them is at work. So a fork waits for
+our products to leave BLAS, and new ones wait for the fork.
+"""
+
+import ctypes
+import functools
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_CONTROL_NAMES = (
+    *(f"{p}openblas_%s_num_threads{s}" for p in ("scipy_", "") for s in ("64_", "_64", "")),
+    "flexiblas_%s_num_threads",
+    "bli_thread_%s_num_threads",
+)
+_MKL_NAMES = ("MKL_Get_Max_Threads", "MKL_Set_Num_Threads")
+
+
+class Control(NamedTuple):
+    get: Callable[[], int]
+    set: Callable[[int], object]
+
+
+@functools.cache
+def control() -> Control:
+    """Of BLAS's thread count, which is the whole process's. A BLAS that has none counts as 1."""
+    core = sys.modules.get("numpy._core._multiarray_umath")
+    path = (core or sys.modules["numpy.core._multiarray_umath"]).__file__
+    library = ctypes.PyDLL(path)  # finds the symbols of what it links to as well
+    for names in (*((name % "get", name % "set") for name in _CONTROL_NAMES), _MKL_NAMES):
+        if all(hasattr(library, name) for name in names):
+            getter, setter = library[names[0]], library[names[1]]
+            setter.argtypes, setter.restype = [ctypes.c_long], None
+            return Control(getter, setter)
+    return Control(lambda: 1, lambda threads: None)
+
+
+class _Gate:
+    def __init__(self) -> None:
+        self.lock = threading.RLock()  # held by a fork, and to change the thread count
+        self.inside: dict[int, int] = {}  # the threads that each caller allows
+        self.unlimited = 0  # BLAS's own count, while it is lowered
+
+    def adjust(self) -> None:
+        own = self.unlimited or control().get()
+        wanted = min([own, *self.inside.copy().values()])
+        if self.unlimited or wanted < own:
+            self.unlimited = own
+            control().set(wanted)
+            self.unlimited = own if wanted < own else 0
+
+    def close(self) -> None:
+        self.lock.acquire()
+        while self.inside.copy().keys() - {threading.get_ident()}:
+            time.sleep(0.0002)
+
+    def open_in_child(self) -> None:
+        self.lock = threading.RLock()
+        if self.unlimited:
+            self.adjust()
+
+
+_gate = _Gate()
+os.register_at_fork(
+    before=_gate.close,
+    after_in_parent=lambda: _gate.lock.release(),
+    after_in_child=_gate.open_in_child,
+)
+
+
+def call(threads: int, function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, with at most this many of BLAS's threads and no numpy warning."""
+    caller = threading.get_ident()
+    try:
+        with _gate.lock:
+            _gate.inside[caller] = threads
+            if _gate.unlimited or threads < control().get():
+                _gate.adjust()
+        with np.errstate(all="ignore"):
+            return function(*arguments)
+    finally:
+        _gate.inside.pop(caller, None)
+        if _gate.unlimited:
+            with _gate.lock:
+                _gate.adjust()

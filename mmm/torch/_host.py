@@ -1,0 +1,61 @@
+"""Running inside PyTorch: on its threads, and only while it records and recasts nothing."""
+
+import contextlib
+import ctypes
+import functools
+import os
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+from .._context import Context, resolve
+
+_Key = torch._C.DispatchKey
+
+
+def _other_than(*keys: torch._C.DispatchKey) -> int:
+    return ~functools.reduce(int.__or__, (torch._C.DispatchKeySet(k).raw_repr() for k in keys))
+
+
+# Every transform, tracer and mode shows as a further dispatch key, of the thread or of a tensor.
+_UNUSUAL_IN_THREAD = _other_than(_Key.BackendSelect, _Key.ADInplaceOrView)
+_UNUSUAL_IN_TENSOR = _other_than(_Key.CPU, _Key.ADInplaceOrView, _Key.AutogradCPU, _Key.AutocastCPU)
+
+
+@functools.cache
+def _openmp_entry() -> int | None:
+    """torch's threads spin on every core between its operations, so the kernels run on them.
+
+    This looks where the dynamic linker does: a preloaded OpenMP comes before torch's own.
+    """
+    for library in (None, str(Path(torch.__file__).parent / "lib" / "libtorch_cpu.so")):
+        with contextlib.suppress(OSError, AttributeError):
+            entry = ctypes.CDLL(library, os.RTLD_NOLOAD | os.RTLD_LAZY).GOMP_parallel
+            return ctypes.cast(entry, ctypes.c_void_p).value
+    return None
+
+
+def host_context(itemsize: int) -> Context:
+    context, team = resolve(itemsize), torch.get_num_threads()
+    pool = (_openmp_entry(), team) if _openmp_entry() else context.pool
+    return context._replace(threads=min(context.threads, team), pool=pool)
+
+
+def is_plain_eager() -> bool:
+    return not (
+        torch._C._dispatch_tls_local_include_set().raw_repr() & _UNUSUAL_IN_THREAD
+        or torch._C._is_torch_function_mode_enabled()
+        or torch.is_autocast_enabled("cpu")
+    )
+
+
+def is_plain_tensor(tensor: Tensor) -> bool:
+    """Whether its memory holds its values, and no derivative is being taken through it."""
+    return (
+        type(tensor) in (Tensor, nn.Parameter)
+        and not torch._C._dispatch_keys(tensor).raw_repr() & _UNUSUAL_IN_TENSOR
+        and not (tensor.requires_grad and torch.is_grad_enabled())
+        and (forward_ad._current_level < 0 or forward_ad.unpack_dual(tensor).tangent is None)
+    )
