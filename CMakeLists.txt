@@ -9,12 +9,20 @@ set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_SKIP_RPATH ON)
 
 option(MMM_WERROR "Treat warnings as errors" OFF)
+option(MMM_SIMDE "Build the avx512 source over SIMDe, for CPUs that have only AVX2" OFF)
 set(MMM_SANITIZE "" CACHE STRING "What to pass to -fsanitize")
 if(NOT MMM_BACKENDS)
   message(FATAL_ERROR "Build with: python build_kernels.py --preset NAME")
 endif()
 
-include_directories(kernels)
+# A step registers itself, so its header only has to be included.
+file(GLOB steps CONFIGURE_DEPENDS RELATIVE ${CMAKE_SOURCE_DIR}/kernels
+     kernels/io/*.h kernels/multiply/*.h kernels/pack/*.h kernels/scan/*.h)
+list(TRANSFORM steps REPLACE ".+" "#include \"\\0\"\n")
+string(JOIN "" includes ${steps})
+file(CONFIGURE OUTPUT generated/all_steps.h CONTENT "${includes}")
+
+include_directories(kernels ${CMAKE_BINARY_DIR}/generated)
 # A toolchain's own default may be newer than the CPUs that generic and the CPU check must run on.
 if(CMAKE_SYSTEM_PROCESSOR STREQUAL "aarch64")
   add_compile_options(-march=armv8-a)
@@ -36,6 +44,9 @@ endif()
 
 add_library(mmm_runtime MODULE kernels/runtime/cpu.cpp kernels/runtime/pool.cpp)
 install(TARGETS mmm_runtime DESTINATION .)
+if(MMM_SIMDE)
+  target_compile_definitions(mmm_runtime PRIVATE MMM_SIMDE)
+endif()
 if(NOT MMM_SANITIZE)
   add_library(old_libpthread SHARED kernels/runtime/old_libpthread.cpp)
   set_target_properties(old_libpthread PROPERTIES OUTPUT_NAME pthread SOVERSION 0 LINK_OPTIONS ""
@@ -48,6 +59,10 @@ set(reals float double)
 foreach(backend IN LISTS MMM_BACKENDS)
   string(TOUPPER ${backend} macro)
   list(TRANSFORM MMM_FEATURES_${backend} PREPEND -m OUTPUT_VARIABLE flags)
+  if(MMM_SIMDE AND backend STREQUAL "avx512")
+    list(FILTER flags EXCLUDE REGEX avx512)
+    list(APPEND flags -DMMM_SIMDE -Wno-psabi)
+  endif()
   foreach(dtype real IN ZIP_LISTS dtypes reals)
     set(target mmm_${backend}_${dtype})
     add_library(${target} MODULE kernels/entry.cpp)

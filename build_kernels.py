@@ -19,7 +19,7 @@ from typing import Any
 ROOT = Path(__file__).resolve().parent
 PACKAGE_LIBRARIES = ROOT / "mmm" / "_native" / "lib"
 BACKENDS = runpy.run_path(str(ROOT / "mmm" / "_native" / "backends.py"))["BACKENDS"]
-PRESETS = ("release", "debug", "sanitize", "sanitize-threads", "aarch64")
+PRESETS = ("release", "debug", "sanitize", "sanitize-threads", "simde", "aarch64")
 OLDEST_GLIBC_MINOR = 17
 MANYLINUX_LIBRARIES = {"libc.so.6", "libm.so.6", "libpthread.so.0", "ld-linux-aarch64.so.1"}
 

@@ -1,11 +1,12 @@
-// The C interface of the libraries. mmm/_native/abi.py mirrors it field for field.
+// The C interface of the libraries. mmm/_native/abi.py mirrors it field for field, and the loader
+// holds the two equal through the facts in describe.h.
 // Python owns every buffer and checks every argument; native code never allocates.
 #pragma once
 
 #include <stdint.h>
 
-// Raise it with any change to this file, to a packed format or to a constant Python mirrors.
-#define MMM_ABI_VERSION 2
+// Raise it with a change that no fact shows: to a meaning, a signature or a packed format.
+#define MMM_ABI_VERSION 3
 
 #define MMM_EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -49,29 +50,6 @@ struct mmm_packed {
   void* counts;
 };
 
-enum mmm_step : int64_t {
-  MMM_SKIP,
-  MMM_PACK_BLOCKED_ROWS,
-  MMM_PACK_COLUMN_LISTS,
-  MMM_PACK_ROW_LISTS,
-  MMM_PACK_ROW_GROUPS,
-  MMM_PACK_PATTERNS,
-  MMM_PACK_LIVE_VECTORS,
-  MMM_PACK_PANELS,
-  MMM_PATTERN,
-  MMM_STRIPS,
-  MMM_ROWS,
-  MMM_TILES,
-  MMM_STREAM,
-  MMM_STREAM_EXACT,
-  MMM_STREAM_FUSED,
-  MMM_DOTS,
-  MMM_DOTS_UNORDERED,
-  MMM_COPY,
-  MMM_FIND_LIVE_DEPTHS,
-  MMM_FIND_CUTOFFS,
-};
-
 enum mmm_activation : int64_t { MMM_IDENTITY, MMM_RELU, MMM_GELU, MMM_GELU_TANH };
 
 // Runs work(argument) on the caller and on up to threads - 1 helpers, and waits for them. It has
@@ -79,7 +57,8 @@ enum mmm_activation : int64_t { MMM_IDENTITY, MMM_RELU, MMM_GELU, MMM_GELU_TANH 
 typedef void (*mmm_parallel)(void (*work)(void*), void* argument, unsigned threads, unsigned flags);
 
 // C = activation(A * B + bias), masked by c.mask. A is m x k, B is k x n, and C's rows are
-// contiguous. The two packing steps run first, then the main step.
+// contiguous. The two packing steps run first, then the main step. Steps are numbered by the
+// library, and 0 is none.
 struct mmm_job {
   int64_t pack_a, pack_b, step;
   int64_t m, k, n;
@@ -87,10 +66,6 @@ struct mmm_job {
   int64_t base;        // vectors per pattern bit
   int64_t by_columns;  // take tiles down C's columns, not along its rows
   int64_t threads;
-  int64_t scratch_bytes;  // per thread
-  mmm_parallel parallel;
-  int64_t team;  // if not 0, always ask for this many threads: OpenMP is slow to change its team
-  char* scratch;
   mmm_packed packed_a, packed_b;
   mmm_matrix a, b, c;
   int64_t accumulate;    // start from what C holds
@@ -99,36 +74,69 @@ struct mmm_job {
   int64_t activation;
   int64_t top_k;
   uint8_t* live_depths;
-  int64_t found_nan;  // out: whether C holds one
-  int64_t started;    // in and out: 0 at first; then the scratch says where to resume
+  int64_t found_nan;  // set in the copy that runs
+};
+
+// How to look at a few entries of a product's operands.
+struct mmm_sampling {
+  int64_t m, k, n, band_rows, probes;
+  mmm_matrix a, b;
 };
 
 enum { MMM_MAX_BANDS = 16 };
 
-// Shares of live entries, estimated from a few of them.
+// Shares of live entries, as the sample has them.
 struct mmm_estimate {
   double a;
-  double depths;  // columns of A that hold a non-zero; errs upwards
   double b;
-  double b_vectors[3];  // aligned runs of 1, 2 and 4 vectors
-  double bands[MMM_MAX_BANDS];
+  double b_vectors;
+  double bands[MMM_MAX_BANDS];  // of A
+  // What a plan may depend on. The shares are rounded, so that like inputs share a plan.
+  double rounded_a;
+  double rounded_depths;  // columns of A that hold a non-zero; errs upwards
+  double rounded_b_vectors;
+  int64_t base;    // the best number of vectors per pattern bit
+  int64_t uneven;  // whether A's bands differ enough to plan them apart
+  int64_t key;     // of those five
 };
 
-// Every library: a number made of the ABI version, the struct sizes and the variant.
-MMM_EXPORT int64_t mmm_signature(void);
+// A pointer whose top four bits name a slot is an offset from the address that a call binds to it.
+enum mmm_slot : int64_t { MMM_FIXED, MMM_BUFFERS, MMM_A, MMM_B, MMM_C, MMM_BIAS };
+enum { MMM_SLOT_SHIFT = 60, MMM_HEADER_BYTES = 4096 };
 
-// Kernel libraries. mmm_run returns 0 when it has paused to let Python see signals; call it again.
-MMM_EXPORT int64_t mmm_run(mmm_job* job);
-MMM_EXPORT void mmm_sample(const mmm_matrix* a, const mmm_matrix* b, int64_t m, int64_t k,
-                           int64_t n, int64_t band_rows, int64_t probes, mmm_estimate* estimate);
+// Jobs that run one after another. A call only reads it, so threads can share it. The workspace
+// holds a header, then each thread's scratch, and from buffers_offset on whatever the jobs pack.
+struct mmm_program {
+  const mmm_job* jobs;
+  int64_t count;
+  mmm_parallel parallel;
+  int64_t team;  // if not 0, always ask for this many threads: OpenMP is slow to change its team
+  int64_t scratch_bytes;  // per thread
+  int64_t buffers_offset;
+  int64_t key;  // if not 0, run only if the operands' sample has this key, and else return theirs
+  mmm_sampling sampling;
+};
+
+enum mmm_status : int64_t {
+  MMM_DONE,
+  MMM_FOUND_NAN,  // done, and C holds one
+  MMM_PAUSED,     // so that Python sees signals: call mmm_resume with the same arguments
+  MMM_UNKNOWN,    // a job has a step, mask or activation that this library lacks
+  MMM_FIRST_KEY = 16,
+};
+
+// Every library. Returns the name of a fact and stores its value, or returns null past the last.
+MMM_EXPORT const char* mmm_fact(int64_t index, int64_t* value);
+
+// Kernel libraries.
+typedef int64_t mmm_entry(const mmm_program*, char* workspace, char* a, char* b, char* c,
+                          char* bias);
+MMM_EXPORT mmm_entry mmm_run, mmm_resume;
+MMM_EXPORT int64_t mmm_scratch_bytes(const mmm_program*);
+MMM_EXPORT void mmm_sample(const mmm_sampling*, mmm_estimate*);
 
 // The runtime library.
 MMM_EXPORT int64_t mmm_cpu_supports(const char* feature);
 MMM_EXPORT int64_t mmm_cpu_model(void);  // CPUID's family << 8 | model; 0 where there is no CPUID
 MMM_EXPORT void mmm_pool_place(const void* cpu_bits, int64_t bytes);  // where helpers may run
 MMM_EXPORT void mmm_pool_run(void (*work)(void*), void* argument, unsigned threads, unsigned flags);
-
-constexpr int64_t mmm_make_signature(int64_t vector_bytes, int64_t item_bytes) {
-  const int64_t struct_bytes = sizeof(mmm_job) + sizeof(mmm_estimate);
-  return int64_t{MMM_ABI_VERSION} << 32 | struct_bytes << 16 | vector_bytes << 8 | item_bytes;
-}

@@ -1,5 +1,5 @@
 // A step is a set of independent tasks: a packing pass, a scan or a kernel. Each lives in its own
-// namespace, with tasks(job) to count them and run(job, task, scratch) to do one.
+// namespace, and ends with a Register line that gives it the name by which Python asks for it.
 #pragma once
 
 #include <assert.h>
@@ -11,6 +11,7 @@ namespace mmm {
 
 using Job = mmm_job;
 using Matrix = mmm_matrix;
+using Program = mmm_program;
 
 constexpr int64_t min(int64_t a, int64_t b) { return a < b ? a : b; }
 constexpr int64_t max(int64_t a, int64_t b) { return a < b ? b : a; }
@@ -62,10 +63,28 @@ struct Scratch {
   T* take(int64_t count) {
     T* taken = reinterpret_cast<T*>(next);
     next += round_up(count * sizeof(T), kCacheLine);
-    assert(next <= end);
+    if (next > end) __builtin_trap();  // the step's scratch_bytes is wrong
     return taken;
   }
 };
+
+struct Step {
+  const char* name;
+  int64_t (*tasks)(const Job&);
+  void (*run)(Job&, int64_t task, Scratch);
+  int64_t (*scratch_bytes)(const Job&);  // the most that a task takes, less take()'s rounding
+};
+
+// Filled in as the library loads. Number 0 is no step.
+inline Step steps[64];
+inline int64_t step_count = 1;
+
+struct Register {
+  explicit Register(Step step) { steps[step_count++] = step; }
+};
+
+// Of a line of entries, with room for whole vectors and for a skew.
+constexpr int64_t line_bytes(int64_t entries) { return (entries + 2 * kCacheLine) * sizeof(Real); }
 
 // Prefetching never faults, so it may point past a buffer; integers keep that defined.
 template <int kLocality = 3>

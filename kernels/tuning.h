@@ -1,5 +1,5 @@
-// The sizes that are fixed at compile time. mmm/_formats.py mirrors those that shape a packed
-// array; the planner chooses the rest for each product.
+// The sizes that are fixed at compile time. describe.h tells Python those that shape a packed
+// array; the planner chooses the other sizes for each product.
 #pragma once
 
 #include "simd/simd.h"

@@ -1,15 +1,17 @@
 """Masked matrix multiplication: `a @ b` on the CPU, skipping the zeros it finds at run time."""
 
-from . import _config, _threads
-from ._config import config_context, get_config, set_config
-from ._explain import Plan, plan
-from ._info import info
-from ._masks import BlockMask, Positive, Threshold, TopK
-from ._matmul import matmul
-from ._mlp import MLP
+from . import _names
+from ._api.info import info
+from ._api.matmul import matmul
+from ._api.mlp import MLP
+from ._api.plan import Plan, plan
+from ._api.prepared import Prepared, prepare
 from ._native.loader import BackendError, available_backends
+from ._operands.masks import BlockMask, Positive, Threshold, TopK
 from ._plan.kernels import METHODS
-from ._prepared import Prepared, prepare
+from ._settings.config import config_context, get_config, set_config
+from ._settings.config import thread_count as _thread_count
+from ._settings.threads import register_with_threadpoolctl as _register
 from ._version import __version__
 
 __all__ = [
@@ -33,4 +35,5 @@ __all__ = [
     "set_config",
 ]
 
-_threads.register_with_threadpoolctl(_config.thread_count)
+_names.publish(__name__, __all__)
+_register(_thread_count)

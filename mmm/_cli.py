@@ -5,9 +5,9 @@ import json
 import sys
 from pathlib import Path
 
+from ._api.info import info
 from ._bench.command import SUITES, bench
 from ._bench.timing import WrongProductError
-from ._info import info
 from ._native.loader import BackendError
 from ._version import __version__
 

@@ -15,7 +15,7 @@ os.environ.update(OMP_WAIT_POLICY="passive", OPENBLAS_THREAD_TIMEOUT="4")
 
 def pytest_collection_modifyitems(items):
     """Start the long ones first, so that workers finish together."""
-    items.sort(key=lambda item: item.get_closest_marker("builds") is None)
+    items.sort(key=lambda item: item.get_closest_marker("xdist_group") is None)
 
 
 @pytest.fixture(params=BACKENDS)
@@ -23,6 +23,7 @@ def backend(request):
     """Runs the test with each back end in force."""
     reason = mmm.info()["backends"][request.param]["reason"]
     if reason:
+        assert request.param != os.environ.get("MMM_TEST_NEEDS"), reason
         pytest.skip(f"{request.param} cannot run: {reason}")
     with mmm.config_context(backend=request.param):
         yield request.param

@@ -7,11 +7,14 @@ import sys
 import tempfile
 import textwrap
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pytest
 
 import mmm
+from mmm._native.abi import FIRST_KEY
+from mmm._native.program import Program
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = Path(mmm.__file__).parent
@@ -46,7 +49,7 @@ def assert_equal(actual, expected):
     np.testing.assert_array_equal(actual, expected)
 
 
-def run(*command, env=None, cwd=None, check=True, timeout=600):
+def run(*command, env=None, cwd=None, check=True, timeout=1500):
     with tempfile.TemporaryDirectory() as elsewhere:
         done = subprocess.run(
             list(map(str, command)),
@@ -124,3 +127,43 @@ def run_on_two_cpus(code, **variables):
         pytest.skip("needs two CPUs")
     env = {"OPENBLAS_NUM_THREADS": "2", "OMP_NUM_THREADS": "2", **variables}
     return run_python(_ON_TWO_CPUS + textwrap.dedent(code), env=env, timeout=120)
+
+
+class Run(NamedTuple):
+    program: Program
+    jobs: list
+    addresses: tuple
+
+    @property
+    def steps(self):
+        """The names of the main steps."""
+        facts = self.program.library.facts
+        names = list(facts)[list(facts).index("mmm_program_sampling") + 1 :]
+        return {names[job.step - 1] for job in self.jobs if job.step}
+
+
+def kernel_runs(monkeypatch):
+    """A list to which each native product is appended as it runs."""
+    runs, original = [], Program.run
+
+    def run_and_note(program, *addresses, **named):
+        status = original(program, *addresses, **named)
+        seen = Run(program, program.native.jobs[: program.native.count], addresses)
+        if status < FIRST_KEY and any(step.partition("_")[0] in NATIVE for step in seen.steps):
+            runs.append(seen)
+        return status
+
+    monkeypatch.setattr(Program, "run", run_and_note)
+    return runs
+
+
+def python_calls(function, *arguments, **keywords):
+    """The names of the Python functions that a second call enters."""
+    names, before = [], sys.getprofile()
+    function(*arguments, **keywords)
+    sys.setprofile(lambda frame, event, _: event == "call" and names.append(frame.f_code.co_name))
+    try:
+        function(*arguments, **keywords)
+    finally:
+        sys.setprofile(before)
+    return names

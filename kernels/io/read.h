@@ -171,6 +171,12 @@ class TileReader {
   Real* buffer_ = nullptr;
 };
 
+// The scratch that any of these readers takes for lines of this width.
+inline int64_t reader_bytes(const Matrix& x, int64_t width) {
+  return stored_by_rows(x) ? 2 * line_bytes(width)
+                           : (kBand + 1) * line_bytes(width) + kLanes * line_bytes(kBand);
+}
+
 // Calls visit(row, line) for each row of the tile, in order.
 template <class Visit>
 inline void for_each_row(const Matrix& x, Tile tile, Scratch scratch, Visit visit) {

@@ -37,13 +37,15 @@ inline void activate(int64_t activation, Real* line, int64_t count) {
 // In the sums of a row, vector v is at sums + v * step.
 class Writer {
  public:
-  Writer(Job& job, Range cols, Scratch& scratch)
+  Writer(Job& job, Range cols, Scratch& scratch, bool keeps_minus_zero = false)
       : job_(job),
         cols_(cols),
         plain_(!job.bias && !job.activation && !job.c.mask),
-        verbatim_(Bits{} - (job.step == MMM_COPY)),
+        verbatim_(Bits{} - keeps_minus_zero),
         line_(scratch.take<Real>(round_up(cols.size, kLanes))),
         mask_(job.c, cols, scratch) {}
+
+  static int64_t scratch_bytes(int64_t width) { return 2 * line_bytes(width); }
 
   ~Writer() {
     if (job_.bypass_cache) simd::finish_stores();

@@ -140,4 +140,17 @@ void run(Job& job, int64_t task, Scratch scratch) {
   }
 }
 
+inline int64_t scratch_bytes(const Job& job) {
+  const int64_t entries =
+      job.tile_rows *
+      (round_up(job.tile_cols, kLanes) * (sizeof(Real) + sizeof(uint16_t)) + 2 * sizeof(int32_t));
+  const int64_t columns = job.tile_cols * (line_bytes(job.tile_depth) + sizeof(Real*));
+  return Writer::scratch_bytes(job.tile_cols) + 2 * line_bytes(job.tile_cols) + entries + columns +
+         reader_bytes(transposed(job.b), job.tile_depth) + reader_bytes(job.a, job.tile_depth);
+}
+
+inline const Register kDots({"dots", result_tiles, run<add_ordered>, scratch_bytes});
+inline const Register kDotsUnordered({"dots_unordered", result_tiles, run<add_unordered>,
+                                      scratch_bytes});
+
 }  // namespace mmm::dots

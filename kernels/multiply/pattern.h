@@ -59,4 +59,10 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   for (int64_t i = 0; i < tile.rows.size; ++i) writer.write(tile.rows.first + i, sums + i * width);
 }
 
+inline int64_t scratch_bytes(const Job& job) {
+  return Writer::scratch_bytes(job.tile_cols) + line_bytes(job.tile_rows * job.tile_cols);
+}
+
+inline const Register kPattern({"pattern", result_tiles, run, scratch_bytes});
+
 }  // namespace mmm::pattern

@@ -69,4 +69,10 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   }
 }
 
+inline int64_t scratch_bytes(const Job& job) {
+  return Writer::scratch_bytes(job.tile_cols) + line_bytes(job.tile_rows * kPanel);
+}
+
+inline const Register kRows({"rows", result_tiles, run, scratch_bytes});
+
 }  // namespace mmm::rows

@@ -227,4 +227,16 @@ void run(Job& job, int64_t task, Scratch scratch) {
   for (int64_t i = 0; i < rows.size; ++i) writer.write(rows.first + i, sums + i * stride);
 }
 
+inline int64_t scratch_bytes(const Job& job) {
+  const int64_t width = line_bytes(job.tile_cols);
+  const int64_t per_row = width + line_bytes(kPitch) + 2 * line_bytes(kSlot);
+  return Writer::scratch_bytes(job.tile_cols) + (job.tile_rows + kDenseRows) * per_row +
+         line_bytes(kChunk) + job.tile_depth * width + reader_bytes(job.a, kChunk) +
+         reader_bytes(job.b, job.tile_cols);
+}
+
+inline const Register kStream({"stream", result_tiles, run<Plain>, scratch_bytes});
+inline const Register kStreamExact({"stream_exact", result_tiles, run<Exact>, scratch_bytes});
+inline const Register kStreamFused({"stream_fused", result_tiles, run<Fused>, scratch_bytes});
+
 }  // namespace mmm::stream

@@ -63,12 +63,16 @@ inline int64_t find_pairs(const Job& job, column_lists::Lists lists, int64_t str
   }
 }
 
+// From one strip of sums to the next: an odd number of cache lines.
+inline int64_t strip_step(const Job& job) {
+  const int64_t bytes = (job.tile_rows + column_lists::kSpareRows) * simd::kBytes;
+  return (ceil_div(bytes, kCacheLine) | 1) * kCacheLine / sizeof(Real);
+}
+
 inline void run(Job& job, int64_t task, Scratch scratch) {
   const auto [rows, cols] = result_tile(job, task);
   const int64_t strips = ceil_div(cols.size, kLanes);
-  const int64_t lines =
-      ceil_div((job.tile_rows + column_lists::kSpareRows) * simd::kBytes, kCacheLine) | 1;
-  const int64_t step = lines * kCacheLine / sizeof(Real);
+  const int64_t step = strip_step(job);
   const column_lists::Lists lists = column_lists::lists_of(job, rows.first);
   Writer writer(job, cols, scratch);
   Real* sums = scratch.take<Real>(strips * step);
@@ -85,5 +89,13 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   }
   for (int64_t i = 0; i < rows.size; ++i) writer.write(rows.first + i, sums + i * kLanes, step);
 }
+
+inline int64_t scratch_bytes(const Job& job) {
+  return Writer::scratch_bytes(job.tile_cols) +
+         line_bytes(ceil_div(job.tile_cols, kLanes) * strip_step(job)) +
+         (job.k + kAhead) * sizeof(Pair);
+}
+
+inline const Register kStrips({"strips", result_tiles, run, scratch_bytes});
 
 }  // namespace mmm::strips

@@ -35,4 +35,8 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   });
 }
 
+inline int64_t scratch_bytes(const Job& job) { return reader_bytes(job.a, kBlock); }
+
+inline const Register kBlockedRows({"blocked_rows", tasks, run, scratch_bytes});
+
 }  // namespace mmm::blocked_rows

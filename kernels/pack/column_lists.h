@@ -55,6 +55,9 @@ inline void put(Quad* quads, uint64_t place, Real value, int64_t row) {
   }
 }
 
+// An odd number of cache lines.
+inline int64_t quads_per_slot(const Job& job) { return round_up(job.tile_rows / 4, 8) | 8; }
+
 inline Grid grid(const Job& job) { return {job.m, job.tile_rows, job.k, job.tile_depth}; }
 
 inline int64_t tasks(const Job& job) { return grid(job).size(); }
@@ -82,7 +85,7 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
                           end_list(depth, count);
                         });
   }
-  const int64_t slot_quads = round_up(job.tile_rows / 4, 8) | 8;  // an odd number of cache lines
+  const int64_t slot_quads = quads_per_slot(job);
   Quad* const slots = scratch.take<Quad>(depths.size * slot_quads);
   uint32_t* const ends = scratch.take<uint32_t>(depths.size);
   for (int64_t d = 0; d < depths.size; ++d) ends[d] = 4 * d * slot_quads;
@@ -96,5 +99,14 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
     end_list(depths.first + d, count);
   }
 }
+
+inline int64_t scratch_bytes(const Job& job) {
+  const int64_t found = line_bytes(max(job.tile_rows, job.tile_depth));
+  if (!stored_by_rows(job.a)) return found + reader_bytes(transposed(job.a), job.tile_rows);
+  return found + job.tile_depth * (quads_per_slot(job) * sizeof(Quad) + sizeof(uint32_t)) +
+         reader_bytes(job.a, job.tile_depth);
+}
+
+inline const Register kColumnLists({"column_lists", tasks, run, scratch_bytes});
 
 }  // namespace mmm::column_lists

@@ -55,4 +55,10 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
          strips * sizeof(uint16_t));
 }
 
+inline int64_t scratch_bytes(const Job& job) {
+  return line_bytes(kMaxLine) + reader_bytes(job.b, line_width(job.b));
+}
+
+inline const Register kLiveVectors({"live_vectors", tasks, run, scratch_bytes});
+
 }  // namespace mmm::live_vectors

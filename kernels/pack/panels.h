@@ -33,4 +33,8 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   });
 }
 
+inline int64_t scratch_bytes(const Job& job) { return reader_bytes(job.b, line_width(job.b)); }
+
+inline const Register kPanels({"panels", tasks, run, scratch_bytes});
+
 }  // namespace mmm::panels

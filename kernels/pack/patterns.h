@@ -65,4 +65,8 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   });
 }
 
+inline int64_t scratch_bytes(const Job& job) { return reader_bytes(job.b, job.tile_cols); }
+
+inline const Register kPatterns({"patterns", tasks, run, scratch_bytes});
+
 }  // namespace mmm::patterns

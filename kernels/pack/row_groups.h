@@ -65,4 +65,11 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   });
 }
 
+inline int64_t scratch_bytes(const Job& job) {
+  return stored_by_rows(job.a) ? (kGroupRows + 1) * line_bytes(kMaxLine)
+                               : reader_bytes(transposed(job.a), grid(job).tile_rows);
+}
+
+inline const Register kRowGroups({"row_groups", tasks, run, scratch_bytes});
+
 }  // namespace mmm::row_groups

@@ -55,4 +55,11 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   });
 }
 
+inline int64_t scratch_bytes(const Job& job) {
+  const int64_t width = grid(job).tile_cols;
+  return width / job.tile_depth * sizeof(Cell) + reader_bytes(job.a, width);
+}
+
+inline const Register kRowLists({"row_lists", tasks, run, scratch_bytes});
+
 }  // namespace mmm::row_lists

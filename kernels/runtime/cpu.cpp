@@ -4,7 +4,10 @@
 
 #include "abi.h"
 
-int64_t mmm_signature() { return mmm_make_signature(0, 0); }
+const char* mmm_fact(int64_t index, int64_t* value) {
+  *value = MMM_ABI_VERSION;
+  return index == 0 ? "MMM_ABI_VERSION" : nullptr;
+}
 
 #ifdef __x86_64__
 #include <cpuid.h>
@@ -46,6 +49,9 @@ unsigned saved_state() {
 }  // namespace
 
 int64_t mmm_cpu_supports(const char* name) {
+#ifdef MMM_SIMDE
+  if (strncmp(name, "avx512", 6) == 0) name = "avx2";
+#endif
   for (const Feature& feature : kFeatures)
     if (strcmp(name, feature.name) == 0)
       return (saved_state() & feature.state) == feature.state &&
@@ -54,6 +60,9 @@ int64_t mmm_cpu_supports(const char* name) {
 }
 
 int64_t mmm_cpu_model() {
+#ifdef MMM_SIMDE
+  return 0;  // an emulated CPU, which py-cpuinfo's flags do not describe
+#endif
   unsigned eax, unused;
   if (!__get_cpuid(1, &eax, &unused, &unused, &unused)) return 0;
   const unsigned base = eax >> 8 & 15, family = base + (base == 15 ? eax >> 20 & 255 : 0);

@@ -70,4 +70,8 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
              job.k, job.top_k, magnitudes);
 }
 
+inline int64_t scratch_bytes(const Job& job) { return line_bytes(job.k); }
+
+inline const Register kCutoffs({"cutoffs", tasks, run, scratch_bytes});
+
 }  // namespace mmm::cutoffs

@@ -35,4 +35,11 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
     if (any[i] != 0) flag(tile.cols.first + i);
 }
 
+inline int64_t scratch_bytes(const Job& job) {
+  return line_bytes(kMaxLine) +
+         reader_bytes(stored_by_rows(job.a) ? job.a : transposed(job.a), kMaxLine);
+}
+
+inline const Register kLiveDepths({"live_depths", tasks, run, scratch_bytes});
+
 }  // namespace mmm::live_depths

@@ -101,6 +101,14 @@ inline double estimate_depths(Probe probe, const Matrix& a, int64_t m, int64_t k
   return double(min(seen, live + once * min(m - rows, 8 * rows) / rows)) / seen;
 }
 
+// From the live shares of B's runs of 1, 2 and 4 vectors. A call of the paper's method serves eight
+// runs, and costs as much as five vectors.
+inline int64_t best_base(const double* live) {
+  constexpr double kCall = 5.0 / 8;
+  const double one = live[0] + kCall, two = live[1] + kCall / 2, four = live[2] + kCall / 4;
+  return four <= one && four <= two ? 4 : two <= one ? 2 : 1;
+}
+
 inline void estimate_b(Probe probe, const Matrix& b, int64_t k, int64_t n, int64_t probes,
                        mmm_estimate& estimate) {
   Spread spread;
@@ -116,8 +124,48 @@ inline void estimate_b(Probe probe, const Matrix& b, int64_t k, int64_t n, int64
         live_runs[level] += bits >> i << (64 - width) != 0;
   }
   estimate.b = double(live) / seen;
-  for (int level = 0; level < 3; ++level)
-    estimate.b_vectors[level] = double(live_runs[level]) / runs[level];
+  double shares[3];
+  for (int level = 0; level < 3; ++level) shares[level] = double(live_runs[level]) / runs[level];
+  estimate.b_vectors = shares[0];
+  estimate.base = best_base(shares);
+}
+
+// Keeps four bits of the fraction, which makes steps of 3-6%, and appends those bits to the key.
+inline double round_density(double share, int64_t& key) {
+  constexpr int kDropped = 48, kCodeBits = 12;
+  constexpr double kLeast = 1.0 / 1024;
+  uint64_t bits;
+  share = share < kLeast ? kLeast : share;
+  memcpy(&bits, &share, sizeof bits);
+  const uint64_t code = (bits + (uint64_t{1} << (kDropped - 1))) >> kDropped;
+  key = key << kCodeBits | code % (1 << kCodeBits);
+  bits = code << kDropped;
+  memcpy(&share, &bits, sizeof bits);
+  return share;
+}
+
+// A gap that sampling noise does not make, and that changes the best kernel.
+inline bool is_uneven(const double* bands, int64_t count) {
+  double least = 1, most = 0;
+  for (const double* band = bands; band < bands + count; ++band) {
+    least = *band < least ? *band : least;
+    most = *band > most ? *band : most;
+  }
+  return most >= 2 * least + 0.1;
+}
+
+inline void estimate(const mmm_sampling& s, mmm_estimate& found) {
+  double depths = 0;
+  for (const Probe probe : {fetch_run, read_run}) {
+    estimate_bands(probe, s.a, s.m, s.k, s.band_rows, s.probes, found);
+    depths = estimate_depths(probe, s.a, s.m, s.k, s.probes);
+    estimate_b(probe, s.b, s.k, s.n, s.probes, found);
+  }
+  found.uneven = is_uneven(found.bands, ceil_div(s.m, s.band_rows));
+  found.key = 2 * found.base + found.uneven;
+  found.rounded_a = round_density(found.a, found.key);
+  found.rounded_depths = round_density(depths > found.a ? depths : found.a, found.key);
+  found.rounded_b_vectors = round_density(found.b_vectors, found.key);
 }
 
 }  // namespace mmm::sample

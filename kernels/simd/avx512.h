@@ -1,6 +1,9 @@
 // AVX-512 F, VL, BW and DQ. simd.h says what each name means.
 #pragma once
 
+#ifdef MMM_SIMDE
+#include "simd/simde.h"
+#else
 // GCC 12 warns about the deliberately undefined registers inside its own intrinsics.
 #pragma GCC diagnostic push
 #ifndef __clang__
@@ -9,6 +12,7 @@
 #endif
 #include <immintrin.h>
 #pragma GCC diagnostic pop
+#endif
 #include <stdint.h>
 
 namespace mmm::simd {

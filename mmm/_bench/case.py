@@ -4,8 +4,8 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from .._config import config_context
 from .._native import blas
+from .._settings.config import config_context
 from .rivals import optional
 from .timing import SETTLE_SECONDS, Contender, race
 

@@ -10,8 +10,8 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from .._config import config_context, get_config, parse_name
-from .._info import info
+from .._api.info import info
+from .._settings.config import config_context, get_config, parse_name
 from . import instructions, layers, plots, processes, products
 from .case import Options, Record, Suite, everyone_on, require
 from .rivals import absent, optional

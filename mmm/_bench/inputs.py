@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._config import get_config
 from .._native.backends import BACKENDS
 from .._native.memory import Array
+from .._settings.config import get_config
 
 KINDS = ("random", "block random", "random column", "block random column")
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._config import get_config, set_config
-from .._masks import BlockMask, Positive, Threshold, TopK
-from .._mlp import MLP
+from .._api.mlp import MLP
 from .._native import blas
 from .._native.memory import Array
+from .._operands.masks import BlockMask, Positive, Threshold, TopK
+from .._settings.config import get_config, set_config
 from .case import Options, Record, everyone_on, require
 from .inputs import lanes, matrix, pair, random_keep
 from .rivals import field, ours

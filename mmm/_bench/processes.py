@@ -5,7 +5,7 @@ import multiprocessing
 from collections.abc import Iterator
 from typing import Any
 
-from .._config import config_context, get_config
+from .._settings.config import config_context, get_config
 from .case import Options, Record, everyone_on
 from .inputs import pair
 from .products import doubling

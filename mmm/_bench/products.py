@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._config import get_config
-from .._explain import plan
+from .._api.plan import plan
 from .._native.loader import available_backends
 from .._plan.kernels import METHODS
+from .._settings.config import get_config
 from .case import Options, Record, everyone_on
 from .inputs import KINDS, matrix, pair
 from .rivals import DENSE, RIVALS, field, ours

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from .._matmul import matmul
+from .._api.matmul import matmul
 from .._native.memory import Array
 from .timing import Contender
 

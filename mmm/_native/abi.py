@@ -5,12 +5,16 @@ from ctypes import Structure, c_double, c_int64, c_void_p
 from enum import IntEnum, auto
 from typing import Any
 
-ABI_VERSION = 2
+ABI_VERSION = 3
 MAX_BANDS = 16
+SLOT_SHIFT = 60
+HEADER_BYTES = 4096
+DONE, FOUND_NAN, PAUSED, UNKNOWN, FIRST_KEY = 0, 1, 2, 3, 16
+ACTIVATIONS = {"relu": 1, "gelu": 2, "gelu_tanh": 3}
 
 
 class Mask(IntEnum):
-    NONE = 0
+    NO_MASK = 0
     KEEP = auto()
     POSITIVE = auto()
     THRESHOLD = auto()
@@ -18,30 +22,15 @@ class Mask(IntEnum):
     TOP_OF_COLUMNS = auto()
 
 
-class Step(IntEnum):
-    SKIP = 0
-    PACK_BLOCKED_ROWS = auto()
-    PACK_COLUMN_LISTS = auto()
-    PACK_ROW_LISTS = auto()
-    PACK_ROW_GROUPS = auto()
-    PACK_PATTERNS = auto()
-    PACK_LIVE_VECTORS = auto()
-    PACK_PANELS = auto()
-    PATTERN = auto()
-    STRIPS = auto()
-    ROWS = auto()
-    TILES = auto()
-    STREAM = auto()
-    STREAM_EXACT = auto()
-    STREAM_FUSED = auto()
-    DOTS = auto()
-    DOTS_UNORDERED = auto()
-    COPY = auto()
-    FIND_LIVE_DEPTHS = auto()
-    FIND_CUTOFFS = auto()
+class Slot(IntEnum):
+    """Each stands where a pointer does, for the address that a call binds to it."""
 
-
-ACTIVATIONS = {"relu": 1, "gelu": 2, "gelu_tanh": 3}
+    FIXED = 0 << SLOT_SHIFT
+    BUFFERS = 1 << SLOT_SHIFT
+    A = 2 << SLOT_SHIFT
+    B = 3 << SLOT_SHIFT
+    C = 4 << SLOT_SHIFT
+    BIAS = 5 << SLOT_SHIFT
 
 
 def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
@@ -53,14 +42,18 @@ class Matrix(Structure):
 
     _fields_ = (
         ("data", c_void_p),
-        *_fields(c_int64, "row_stride first_row"),
-        ("row_select", c_void_p),
-        *_fields(c_int64, "row_keep_stride row_block col_stride first_col"),
-        ("col_select", c_void_p),
-        *_fields(c_int64, "col_keep_stride col_block mask"),
+        *_fields(c_int64, "rows_stride rows_first"),
+        ("rows_select", c_void_p),
+        *_fields(c_int64, "rows_keep_stride rows_block cols_stride cols_first"),
+        ("cols_select", c_void_p),
+        *_fields(c_int64, "cols_keep_stride cols_block mask"),
         ("keep", c_void_p),
         ("threshold", c_double),
     )
+
+
+class Cutoff(Structure):
+    _fields_ = _fields(c_int64, "bits last_tie")
 
 
 class Packed(Structure):
@@ -70,44 +63,65 @@ class Packed(Structure):
 class Job(Structure):
     _fields_ = (
         *_fields(c_int64, "pack_a pack_b step m k n tile_rows tile_depth tile_cols base"),
-        *_fields(c_int64, "by_columns threads scratch_bytes"),
-        ("parallel", c_void_p),
-        ("team", c_int64),
-        ("scratch", c_void_p),
+        *_fields(c_int64, "by_columns threads"),
         *_fields(Packed, "packed_a packed_b"),
         *_fields(Matrix, "a b c"),
         *_fields(c_int64, "accumulate bypass_cache"),
         ("bias", c_void_p),
         *_fields(c_int64, "activation top_k"),
         ("live_depths", c_void_p),
-        *_fields(c_int64, "found_nan started"),
+        ("found_nan", c_int64),
     )
+
+
+class Sampling(Structure):
+    _fields_ = (*_fields(c_int64, "m k n band_rows probes"), *_fields(Matrix, "a b"))
 
 
 class Estimate(Structure):
     _fields_ = (
-        *_fields(c_double, "a depths b"),
-        ("b_vectors", c_double * 3),
+        *_fields(c_double, "a b b_vectors"),
         ("bands", c_double * MAX_BANDS),
+        *_fields(c_double, "rounded_a rounded_depths rounded_b_vectors"),
+        *_fields(c_int64, "base uneven key"),
+    )
+
+
+class Program(Structure):
+    _fields_ = (
+        ("jobs", ctypes.POINTER(Job)),
+        ("count", c_int64),
+        ("parallel", c_void_p),
+        *_fields(c_int64, "team scratch_bytes buffers_offset key"),
+        ("sampling", Sampling),
     )
 
 
 # name: (result, arguments)
 Functions = dict[str, tuple[Any, list[Any]]]
 RUNTIME_FUNCTIONS: Functions = {
-    "mmm_signature": (c_int64, []),
+    "mmm_fact": (ctypes.c_char_p, [c_int64, ctypes.POINTER(c_int64)]),
     "mmm_cpu_supports": (c_int64, [ctypes.c_char_p]),
     "mmm_cpu_model": (c_int64, []),
     "mmm_pool_place": (None, [ctypes.c_char_p, c_int64]),
     "mmm_pool_run": (None, [c_void_p, c_void_p, ctypes.c_uint, ctypes.c_uint]),
 }
 KERNEL_FUNCTIONS: Functions = {
-    "mmm_signature": (c_int64, []),
-    "mmm_run": (c_int64, [ctypes.POINTER(Job)]),
-    "mmm_sample": (None, [*[ctypes.POINTER(Matrix)] * 2, *[c_int64] * 5, ctypes.POINTER(Estimate)]),
+    "mmm_fact": RUNTIME_FUNCTIONS["mmm_fact"],
+    **dict.fromkeys(("mmm_run", "mmm_resume"), (c_int64, [c_void_p] * len(Slot))),
+    "mmm_scratch_bytes": (c_int64, [c_void_p]),
+    "mmm_sample": (None, [ctypes.POINTER(Sampling), ctypes.POINTER(Estimate)]),
 }
 
 
-def signature(vector_bytes: int, item_bytes: int) -> int:
-    struct_bytes = ctypes.sizeof(Job) + ctypes.sizeof(Estimate)
-    return ABI_VERSION << 32 | struct_bytes << 16 | vector_bytes << 8 | item_bytes
+def expected_facts() -> dict[str, int]:
+    """What a kernel library must say of its structs and enums, in the names of describe.h."""
+    values = {name: x for name, x in globals().items() if name.isupper() and type(x) is int}
+    values |= {name.upper(): number for name, number in {"identity": 0, **ACTIVATIONS}.items()}
+    values |= Mask.__members__ | {slot.name: slot >> SLOT_SHIFT for slot in Slot}
+    facts = {f"MMM_{name}": value for name, value in values.items()}
+    for struct in (Matrix, Cutoff, Packed, Job, Sampling, Estimate, Program):
+        name = f"mmm_{struct.__name__.lower()}"
+        facts[name] = ctypes.sizeof(struct)
+        facts |= {f"{name}_{field}": getattr(struct, field).offset for field, *_ in struct._fields_}
+    return facts

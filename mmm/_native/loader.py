@@ -10,15 +10,15 @@ from pathlib import Path
 from . import abi
 from .backends import BACKENDS
 from .cpu import this_cpu
+from .memory import CACHE_LINE
 
 FOLDER = Path(__file__).resolve().parent / "lib"
 ITEM_SIZES = {"float32": 4, "float64": 8}
+REBUILD = "reinstall mmm, or in a checkout run build_kernels.py"
 
 
 class BackendError(RuntimeError):
     """A back end cannot run here."""
-
-    __module__ = "mmm"
 
 
 def _is_whole(path: Path) -> bool:
@@ -31,28 +31,43 @@ def _is_whole(path: Path) -> bool:
     return bool(path.stat().st_size >= offset + entry_bytes * entries)
 
 
-def _open(path: Path, functions: abi.Functions, signature: int) -> ctypes.CDLL:
+def _read_facts(library: ctypes.CDLL) -> dict[str, int]:
+    facts: dict[str, int] = {}
+    value = ctypes.c_int64()
+    while name := library.mmm_fact(len(facts), value):
+        facts[name.decode().replace(".", "_")] = value.value
+    return facts
+
+
+def _open(
+    path: Path, functions: abi.Functions, expected: dict[str, int]
+) -> tuple[ctypes.CDLL, dict[str, int]]:
+    problem = "is damaged"
     try:
         if _is_whole(path):
             library = ctypes.CDLL(str(path))
             for name, (result, arguments) in functions.items():
                 function = getattr(library, name)
                 function.restype, function.argtypes = result, arguments
-            if library.mmm_signature() == signature:
-                return library
-            problem = "is from another version of mmm"
-        else:
-            problem = "is damaged"
+            facts = _read_facts(library)
+            shared = {name for name in facts if name.lower().startswith("mmm_")} | expected.keys()
+            wrong = sorted(name for name in shared if facts.get(name) != expected.get(name))
+            if not wrong:
+                return library, facts
+            problem = f"is from another version of mmm ({wrong[0]} differs)"
     except FileNotFoundError:
         problem = "is missing"
-    except (OSError, AttributeError) as error:
+    except AttributeError:
+        problem = "is from another version of mmm"
+    except OSError as error:
         problem = f"did not load ({error})"
-    raise BackendError(f"{path} {problem}; reinstall mmm, or in a checkout run build_kernels.py")
+    raise BackendError(f"{path} {problem}; {REBUILD}")
 
 
 @functools.cache
 def runtime() -> ctypes.CDLL:
-    return _open(FOLDER / "libmmm_runtime.so", abi.RUNTIME_FUNCTIONS, abi.signature(0, 0))
+    version = {"MMM_ABI_VERSION": abi.ABI_VERSION}
+    return _open(FOLDER / "libmmm_runtime.so", abi.RUNTIME_FUNCTIONS, version)[0]
 
 
 def library_path(backend: str, itemsize: int) -> Path:
@@ -60,31 +75,29 @@ def library_path(backend: str, itemsize: int) -> Path:
 
 
 class Library:
-    """The kernels of one back end and dtype."""
+    """The kernels of one back end and dtype. kernels/tuning.h explains the sizes."""
 
     def __init__(self, backend: str, itemsize: int) -> None:
-        self.backend = backend
-        self.itemsize = itemsize
+        self.backend, self.itemsize = backend, itemsize
         self.vector_bytes = BACKENDS[backend].vector_bytes
-        self.lanes = self.vector_bytes // itemsize
-        signature = abi.signature(self.vector_bytes, itemsize)
-        native = _open(library_path(backend, itemsize), abi.KERNEL_FUNCTIONS, signature)
-        self.sample = native.mmm_sample
-        self._run = native.mmm_run
-        self.pool = (ctypes.cast(runtime().mmm_pool_run, ctypes.c_void_p).value, 0)
-        # These two mirror kernels/tuning.h.
-        self.panel_cols = (4 if backend == "avx512" else 8) * self.lanes
-        self.group_rows = 16 if backend == "avx512" or this_cpu().machine == "aarch64" else 12
+        self.lanes, self.line_cols = self.vector_bytes // itemsize, CACHE_LINE // itemsize
+        expected = abi.expected_facts() | {"vector_bytes": self.vector_bytes, "itemsize": itemsize}
+        native, self.facts = _open(library_path(backend, itemsize), abi.KERNEL_FUNCTIONS, expected)
+        self.run, self.resume = native.mmm_run, native.mmm_resume
+        self.sample, self.scratch_bytes = native.mmm_sample, native.mmm_scratch_bytes
+        self.band, self.block = self.fact("band"), self.fact("block")
+        self.list_rows, self.list_slack = self.fact("list_rows"), self.fact("list_slack")
+        self.panel_cols, self.group_rows = self.fact("panel_cols"), self.fact("group_rows")
 
-    def run(self, job: abi.Job) -> None:
-        """Run a job to its end. It pauses now and then, all threads idle, for signal handlers."""
-        job.started = 0
-        while not self._run(job):
-            pass
+    def fact(self, name: str) -> int:
+        """A size, or the number of a step. "" is no step."""
+        if name and name not in self.facts:
+            raise BackendError(f"the {self.backend} library knows no {name!r}; {REBUILD}")
+        return self.facts.get(name, 0)
 
 
 @functools.cache
-def _cpu_obstacle(backend: str) -> str | None:
+def _cpu_reason(backend: str) -> str | None:
     cpu, needs = this_cpu(), BACKENDS[backend]
     if cpu.machine not in needs.machines:
         return f"it needs {' or '.join(needs.machines)}, and this machine is {cpu.machine}"
@@ -100,13 +113,13 @@ def _cpu_obstacle(backend: str) -> str | None:
 
 @functools.cache
 def _libraries(backend: str) -> dict[int, Library]:
-    reason = _cpu_obstacle(backend)
+    reason = _cpu_reason(backend)
     if reason:
         raise BackendError(reason)
     return {itemsize: Library(backend, itemsize) for itemsize in ITEM_SIZES.values()}
 
 
-def obstacle(backend: str) -> str | None:
+def unavailable_reason(backend: str) -> str | None:
     """Why a back end cannot run here, or None if it can."""
     try:
         _libraries(backend)
@@ -117,7 +130,7 @@ def obstacle(backend: str) -> str | None:
 
 def available_backends() -> list[str]:
     """The names of the back ends that run here, best first."""
-    return [name for name in BACKENDS if obstacle(name) is None]
+    return [name for name in BACKENDS if unavailable_reason(name) is None]
 
 
 @functools.cache
@@ -125,12 +138,12 @@ def best_backend() -> str:
     runtime()
     broken: list[str] = []
     for name in BACKENDS:
-        reason = obstacle(name)
+        reason = unavailable_reason(name)
         if reason is None:
             for message in broken:
                 warnings.warn(f"mmm is using {name}, not {message}", RuntimeWarning, stacklevel=2)
             return name
-        if _cpu_obstacle(name) is None:
+        if _cpu_reason(name) is None:
             broken.append(f"{name}: {reason}")
     raise BackendError(f"no back end can run here. {'. '.join(broken)}")
 
@@ -138,7 +151,7 @@ def best_backend() -> str:
 @functools.cache
 def widest_vector_bytes() -> int:
     """Of this CPU, whichever back end is named: what numpy's BLAS will use."""
-    return next(b.vector_bytes for name, b in BACKENDS.items() if _cpu_obstacle(name) is None)
+    return next(b.vector_bytes for name, b in BACKENDS.items() if _cpu_reason(name) is None)
 
 
 @functools.cache

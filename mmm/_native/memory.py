@@ -20,11 +20,16 @@ Array = NDArray[Any]
 
 CACHE_LINE = 64
 HUGE_PAGE = 2 << 20
+ALIGNED_BYTES = 1 << 18  # a smaller array is not worth a microsecond to align
 
 # What the store keeps: packed operands, and for each thread its scratch and its rows of A.
 KEPT_BYTES = 128 << 20
 KEPT_BYTES_PER_THREAD = 4 << 20
 _CPUS = os.cpu_count() or 1
+
+
+_HEADER_BYTES = object.__basicsize__
+_word_at = ctypes.c_size_t.from_address
 
 
 def _asked_address(array: Array) -> int:
@@ -33,7 +38,7 @@ def _asked_address(array: Array) -> int:
 
 def _read_address(array: Array) -> int:
     """Six times as fast: numpy's C ABI puts the data pointer first after the object's header."""
-    return ctypes.c_size_t.from_address(id(array) + object.__basicsize__).value
+    return _word_at(id(array) + _HEADER_BYTES).value
 
 
 def _can_read_addresses() -> bool:
@@ -47,7 +52,7 @@ address = _read_address if _can_read_addresses() else _asked_address
 def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
     """Like numpy.empty; a large array starts on a cache line, so stores can bypass the cache."""
     nbytes = math.prod(shape) * dtype.itemsize
-    if nbytes < 1 << 18:
+    if nbytes < ALIGNED_BYTES:
         return np.empty(shape, dtype)
     if nbytes >= 1 << 62:
         raise MemoryError(f"an array of shape {shape} is too large for memory")
@@ -97,6 +102,8 @@ def borrow(size: int) -> Buffer:
 
 
 def give_back(buffer: Buffer, threads: int) -> None:
+    if not _kept and buffer.size <= KEPT_BYTES:
+        return _kept.append(buffer)
     most = KEPT_BYTES + max(threads, _CPUS) * KEPT_BYTES_PER_THREAD
     if buffer.size > most:
         return

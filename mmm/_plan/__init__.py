@@ -1,1 +1,1 @@
-"""Choosing the method, tiles and threads for one product of two matrices."""
+"""From shapes, densities and a Policy to a Schedule, which holds no array."""

@@ -1,31 +1,14 @@
-"""What the planner knows about a product and about the machine. Both are cache keys."""
+"""What the planner knows about a product, and what it must know about a kernel."""
 
-import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
-from .._formats import ceil_div
-from .._native.cpu import this_cpu
-from .._native.loader import Library, widest_vector_bytes
+from .._operands.formats import NOTHING, Format, Tiling, ceil_div
+from .._settings.policy import Policy
 
 # Packed operands hold at most this many depths at a time, which bounds their size, the scratch of
 # a task and the time it takes.
 SLAB_DEPTH = 4096
-
-
-class Machine(NamedTuple):
-    library: Library
-    threads: int
-    l1_bytes: int
-    l2_bytes: int
-    blas_bytes: int  # the vectors that BLAS uses, whichever back end is named
-    doubled_fma: bool  # two 512-bit multiply-adds per cycle
-
-
-@functools.lru_cache(maxsize=64)
-def this_machine(library: Library, threads: int) -> Machine:
-    cpu, widest = this_cpu(), widest_vector_bytes()
-    doubled = widest == 64 and not cpu.splits_512_bits
-    return Machine(library, threads, cpu.l1_bytes, cpu.l2_bytes, widest, doubled)
 
 
 class Problem(NamedTuple):
@@ -49,3 +32,15 @@ class Problem(NamedTuple):
     @property
     def slab(self) -> int:
         return ceil_div(self.k, ceil_div(self.k, SLAB_DEPTH))
+
+
+class Kernel(NamedTuple):
+    name: str  # the method
+    step: str  # as its C++ file registers it
+    tiling: Callable[[Problem, Policy], Tiling]  # of C, into tasks
+    price: Callable[[Problem, Policy, Tiling], float]  # nanoseconds of one core
+    work: Callable[[Problem], float]  # the share of dense multiply-adds that it does
+    a_format: Format = NOTHING
+    b_format: Format = NOTHING
+    # Whether it is a candidate for "auto", or for its method.
+    suits: Callable[[Problem, Policy], bool] = lambda p, policy: True

@@ -1,1 +1,1 @@
-"""Carrying out a planned product."""
+"""The one way to run a product: `product.multiply`."""

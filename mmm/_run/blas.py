@@ -4,27 +4,31 @@ import math
 
 import numpy as np
 
-from .._formats import ceil_div, round_up
 from .._native import blas
 from .._native.memory import Array
+from .._operands.formats import ceil_div, round_up
 
-PIECE_NANOSECONDS = 250e6
+# Multiply-adds times the item size, that one core does in about a fifth of a second.
+PIECE_BYTES = 1 << 35
+
+# Of small products, which run far from the peak.
 PIECE_TERMS = 1 << 28
 
 
-def multiply(a: Array, b: Array, c: Array, threads: int, nanoseconds: float = 0) -> None:
-    """Overwrite C. `nanoseconds` is the expected time of the whole."""
-    if nanoseconds <= PIECE_NANOSECONDS:
+def multiply(a: Array, b: Array, c: Array, threads: int) -> None:
+    """Overwrite C."""
+    area = PIECE_BYTES * threads / (a.shape[-1] * c.itemsize)
+    if c.size <= area:
         blas.call(threads, np.matmul, a, b, c)
         return
     m, n = c.shape
-    area = m * n * PIECE_NANOSECONDS / nanoseconds
     across = ceil_div(n, math.ceil(max(math.sqrt(area), area / m)))
     cols = round_up(ceil_div(n, across), 16)
     rows = round_up(ceil_div(m, math.ceil(m * min(cols, n) / area)), 16)
     for i in range(0, m, rows):
         for j in range(0, n, cols):
-            multiply(a[i : i + rows], b[:, j : j + cols], c[i : i + rows, j : j + cols], threads)
+            piece = c[i : i + rows, j : j + cols]
+            blas.call(threads, np.matmul, a[i : i + rows], b[:, j : j + cols], piece)
 
 
 def _unless_nan(a: Array, b: Array) -> Array | None:
@@ -42,7 +46,7 @@ def multiply_stacks(a: Array, b: Array, c: Array, threads: int) -> None:
     """Overwrite C, a stack of small products."""
     pieces = ceil_div(c.size * a.shape[-1], PIECE_TERMS)
     if pieces == 1 or c.ndim == 2:
-        multiply(a, b, c, threads)
+        blas.call(threads, np.matmul, a, b, c)
         return
     a, b = (np.broadcast_to(x, c.shape[:-2] + x.shape[-2:]) for x in (a, b))
     step = len(c) // pieces

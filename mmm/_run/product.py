@@ -1,114 +1,127 @@
 """One product of two matrices, from its route to the zero rule."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from .._context import Context
-from .._lower import Lowered
 from .._native import memory
-from .._native.abi import Mask
-from .._native.memory import Array
-from .._operand import Operand
-from .._plan.choice import with_kernel
-from .._plan.kernels import EXACT, FUSED
-from .._plan.problem import Problem, this_machine
-from .._plan.route import Part, Route, route
+from .._native.abi import DONE, FOUND_NAN, Mask
+from .._native.memory import Array, address
+from .._operands.lower import Lowered
+from .._operands.operand import Operand, Product
+from .._operands.scans import copy_into, materialize
+from .._plan.problem import Problem
+from .._plan.schedule import one_kernel
+from .._settings.policy import Policy
 from . import blas
-from .native import run_kernel
-from .scans import NO_FINISH, Finish, copy_into, materialize
+from .build import build
+from .reuse import UNPLANNED, USE_BLAS, Programs, programs_for
+from .route import Route, find_route
 
 # A float32 sum drifts as it grows. Longer ones are made in blocks of this many depths, counted
 # before any is dropped, and the blocks are added in float64.
 SUM_BLOCK = 1 << 16
+
+Dense = Callable[[], object] | None
 
 
 def is_long_sum(k: int, itemsize: int) -> bool:
     return k > SUM_BLOCK and itemsize == 4
 
 
-def _run_blas(way: Route, c: Operand, finish: Finish, context: Context) -> bool:
-    a, b = materialize(way.a, context), materialize(way.b, context)
-    blas.multiply(a, b, c.array, context.threads, way.parts[0].choice.nanoseconds)
-    if finish.needed or c.mask:
-        return copy_into(c, c.unmasked(), context, finish)
+def _addresses(product: Product, c: Array) -> tuple[int, int, int, int]:
+    a, b, _, epilogue = product
+    return address(a.array), address(b.array), address(c), epilogue.bias_address
+
+
+def _run_blas(product: Product, c: Operand, policy: Policy) -> bool:
+    a, b = materialize(product.a, policy), materialize(product.b, policy)
+    blas.multiply(a, b, c.array, policy.threads)
+    if product.epilogue.needed or c.mask:
+        return copy_into(c, c.unmasked(), policy, product.epilogue)
     return blas.may_hold_nan(a, b, c.array)
 
 
-def _redo_nan_rows(a: Operand, b: Operand, c: Operand, finish: Finish, context: Context) -> None:
+def _redo_nan_rows(product: Product, c: Operand, policy: Policy) -> None:
     """A NaN may come of a zero that was multiplied. Compute its row again, skipping every zero."""
     with np.errstate(all="ignore"):
         rows = np.flatnonzero(np.isnan(c.array.max(axis=1)))
-    (m, k), n = (len(rows), a.shape[1]), b.shape[1]
-    if not m:
-        return
-    problem = Problem(m, k, n, b_by_rows=b.by_rows)
-    kernel = FUSED if context.always_fused else EXACT
-    choice = with_kernel(kernel, problem, this_machine(context.library, context.threads))
-    run_kernel(Part(choice, ((0, m),)), a.select(rows), b, c.select(rows), finish, context)
+    if len(rows):
+        product, c = product._replace(a=product.a.select(rows)), c.select(rows)
+        exact = policy if policy.method == "stream_fused" else policy.replace(method="stream_exact")
+        schedule = one_kernel(Problem(*product.sizes, b_by_rows=product.b.by_rows), exact)
+        build(schedule, product, c, policy).run(*_addresses(product, c.array))
 
 
-def _compute(way: Route, c: Array, finish: Finish, context: Context) -> None:
-    target = Operand(c, way.out_mask)
-    if not way.parts:
-        c.fill(0)
-        if finish.needed:
-            copy_into(target, target.unmasked(), context, finish)
-        return
-    if way.parts[0].choice.kernel is None:
-        found_nan = _run_blas(way, target, finish, context)
-    else:
-        found_nan = False
-        for part in way.parts:
-            found_nan |= run_kernel(part, way.a, way.b, target, finish, context)
-    if found_nan:
-        _redo_nan_rows(way.a, way.b, target, finish, context)
+def _complete(status: int, product: Product, c: Array, policy: Policy, dense: Dense) -> None:
+    """What a program has left to do."""
+    target = Operand(c, product.out_mask)
+    if status == USE_BLAS and dense:
+        dense()
+    elif _run_blas(product, target, policy) if status == USE_BLAS else status == FOUND_NAN:
+        _redo_nan_rows(product, target, policy)
 
 
-def _spread(compact: Array, way: Route, c: Array, context: Context) -> None:
+def _spread(compact: Array, route: Route, c: Array, policy: Policy) -> None:
     """Put the rows and columns that were computed in their places, with zeros between."""
-    if way.rows is not None:
+    if route.rows is not None or not compact.size:
         c.fill(0)
     source, mask = Operand(compact), None
-    if way.cols is not None:
+    if route.cols is not None:
         keep, places = np.zeros((1, c.shape[1]), bool), np.zeros(c.shape[1], np.int64)
-        keep[0, way.cols], places[way.cols] = True, np.arange(len(way.cols))
+        keep[0, route.cols], places[route.cols] = True, np.arange(len(route.cols))
         source, mask = source.select(cols=places), Lowered(Mask.KEEP, keep)
-    copy_into(Operand(c, mask, way.rows), source, context)
+    if compact.size:
+        copy_into(Operand(c, mask, route.rows), source, policy)
 
 
-def follow(way: Route, c: Array, context: Context, finish: Finish = NO_FINISH) -> None:
-    """Overwrite C, which has contiguous rows and overlaps nothing that is read."""
-    if way.rows is None and way.cols is None:
-        _compute(way, c, finish, context)
-        return
-    compact = memory.empty((way.a.shape[0], way.b.shape[1]), c.dtype)
-    if not compact.size:
-        c.fill(0)
-        return
-    if finish.bias is not None and way.cols is not None:
-        finish = finish._replace(bias=finish.bias[way.cols])
-    _compute(way, compact, finish, context)
-    _spread(compact, way, c, context)
-
-
-def multiply(
-    a: Operand,
-    b: Operand,
-    out_mask: Lowered | None,
-    c: Array,
-    method: str,
-    context: Context,
-    finish: Finish = NO_FINISH,
+def _plan_and_run(
+    product: Product, c: Array, policy: Policy, programs: Programs | None, dense: Dense
 ) -> None:
-    """Plan and follow."""
-    if not is_long_sum(a.shape[1], c.itemsize):
-        follow(route(a, b, out_mask, method, context), c, context, finish)
-        return
+    route = find_route(product, policy)
+    product, schedule, whole = route.product, route.schedule, route.rows is route.cols is None
+    sums = c if whole else memory.empty(product.sizes[::2], c.dtype)
+    target = Operand(sums, product.out_mask)
+    if schedule.parts:
+        program = build(schedule, product, target, policy)
+        status = USE_BLAS if schedule.uses_blas else program.run(*_addresses(product, sums))
+        if programs and route.reusable:
+            programs.add(program, route.sample)
+        _complete(status, product, sums, policy, dense)
+    else:
+        sums.fill(0)
+        if product.epilogue.needed and sums.size:
+            copy_into(target, target.unmasked(), policy, product.epilogue)
+    if not whole:
+        _spread(sums, route, c, policy)
+
+
+def _add_in_blocks(product: Product, c: Array, policy: Policy) -> None:
+    a, b, out_mask, epilogue = product
     total = np.zeros(c.shape, np.float64)
     with np.errstate(all="ignore"):
         for start in range(0, a.shape[1], SUM_BLOCK):
             span = start, start + SUM_BLOCK
-            multiply(a.depths(1, *span), b.depths(0, *span), out_mask, c, method, context)
+            multiply(Product(a.span(1, *span), b.span(0, *span), out_mask), c, policy)
             total += c
         c[...] = total
-    if finish.needed:
-        copy_into(Operand(c, out_mask), Operand(c), context, finish)
+    if epilogue.needed:
+        copy_into(Operand(c, out_mask), Operand(c), policy, epilogue)
+
+
+def multiply(product: Product, c: Array, policy: Policy, dense: Dense = None) -> Programs | None:
+    """Overwrite C, which has contiguous rows and overlaps nothing that is read.
+
+    `dense`, if given, does so in place of numpy's BLAS. A caller may keep what is returned, and run
+    it on other operands of this very layout; it must come back here unless that gives DONE.
+    """
+    if is_long_sum(product.a.shape[1], policy.library.itemsize):
+        _add_in_blocks(product, c, policy)
+        return None
+    programs = programs_for(product, c, policy)
+    status = programs.run(*_addresses(product, c)) if programs else UNPLANNED
+    if status == UNPLANNED:
+        _plan_and_run(product, c, policy, programs, dense)
+    elif status != DONE:
+        _complete(status, product, c, policy, dense)
+    return programs

@@ -11,10 +11,10 @@ import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from .._arrays import real_dtype
-from .._config import parse_name, setting
-from .._labels import check_product
+from .._operands.arrays import real_dtype
+from .._operands.labels import check_product
 from .._plan.kernels import METHODS
+from .._settings.config import parse_name, setting
 from ._masks import cut_mask
 from ._sources import as_lazy
 from ._tasks import AddProduct

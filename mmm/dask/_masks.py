@@ -8,9 +8,9 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 
-from .._lower import lower_static
-from .._masks import BlockMask, Positive, Threshold, TopK
 from .._native.memory import Array
+from .._operands.lower import lower_static
+from .._operands.masks import BlockMask, Positive, Threshold, TopK
 from ._sources import lazy_or_none
 from ._tasks import CutBlocks
 

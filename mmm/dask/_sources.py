@@ -6,7 +6,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from .._arrays import as_array, real_dtype
+from .._operands.arrays import as_array, real_dtype
 
 
 class Source:

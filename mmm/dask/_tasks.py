@@ -11,15 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import _stacks
-from .._config import setting
-from .._context import resolve
-from .._integers import exact_limit, warn_inexact
-from .._masks import BlockMask
 from .._native import memory
-from .._native.cpu import this_cpu
 from .._native.memory import Array
-from .._request import make_request
+from .._operands.integers import exact_limit, warn_inexact
+from .._operands.masks import BlockMask
+from .._operands.request import make_request
+from .._run import stacks
+from .._settings.config import setting
+from .._settings.policy import resolve
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,17 +72,21 @@ class AddProduct:
 
     def __call__(self, total: Array | None, a: Array, b: Array, *masks: Any) -> Array:
         request = make_request(a, b, *(m.aligned() if type(m) is CutBlocks else m for m in masks))
-        context = resolve(request.dtype.itemsize, self.backend, self.threads, self.reproducible)
-        if context.library.backend == "generic" and this_cpu().machine == "x86_64":
-            context = context._replace(always_fused=context.reproducible)
+        settings = self.method, self.backend, self.threads, self.reproducible
+        policy = resolve(request.dtype.itemsize, *settings)
+        if policy.reproducible and (policy.library.backend, policy.cpu.machine) == (
+            "generic",
+            "x86_64",
+        ):
+            policy = policy.replace(method="stream_fused")  # to round as the other workers do
         product = memory.empty(request.shape, request.dtype)
         try:
             _running.add(threading.get_ident())
             if setting("threads", self.threads) == "auto":
                 at_once = max(len(_running), min(self.chains, _scheduler_threads()))
-                context = context._replace(threads=max(1, context.threads // at_once))
-            _stacks.check_integers(request, context)
-            _stacks.run(request, product, self.method, context)
+                policy = policy.replace(threads=max(1, policy.threads // at_once))
+            stacks.check_integers(request, policy)
+            stacks.run(request, product, policy)
         finally:
             _running.discard(threading.get_ident())
         return product if total is None else self.add(total, product, product)

@@ -2,6 +2,8 @@
 
 import importlib.util
 
+from .._names import publish
+
 if importlib.util.find_spec("torch") is None:
     raise ModuleNotFoundError(
         "mmm.torch needs PyTorch; install it, or mmm with its torch extra", name="torch"
@@ -12,8 +14,7 @@ from ._linear import Linear
 
 __all__ = ["LayerReport", "Linear", "Report", "accelerate"]
 
-for _public in (LayerReport, Linear, Report):
-    _public.__module__ = __name__  # pickles name the class, and must outlive its file's name
+publish(__name__, __all__)
 
 
 def __getattr__(name: str) -> type:

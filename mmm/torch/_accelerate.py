@@ -8,8 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._plan.choice import with_blas
-from .._plan.problem import Problem, this_machine
+from .._plan.problem import Problem
+from .._plan.schedule import with_blas
+from .._run.route import find_route
+from ._host import host_policy
 from ._layers import (
     FUSED_REASON,
     as_linear,
@@ -18,7 +20,7 @@ from ._layers import (
     fused_layers,
     has_stock_forward,
 )
-from ._linear import Linear, find_route, is_large, is_readable
+from ._linear import Linear, as_product, is_large, is_readable
 
 # What a layer's input and estimate must show for it to be swapped.
 LEAST_ZEROS = 0.5
@@ -83,12 +85,11 @@ class _Watch:
         if not is_large(x, weight):
             return
         self.large_entries += x.numel()
-        if found := find_route(x, weight):
-            way, context = found
-            n, k = weight.shape
-            machine = this_machine(context.library, context.threads)
-            self.dense_time += with_blas(Problem(x.numel() // k, k, n), machine).nanoseconds
-            self.own_time += sum(part.choice.nanoseconds for part in way.parts)
+        product, policy = as_product(x, weight), host_policy(x.element_size())
+        schedule = find_route(product, policy).schedule
+        if not schedule.uses_blas:
+            self.dense_time += with_blas(Problem(*product.sizes), policy).nanoseconds
+            self.own_time += schedule.nanoseconds
 
     def verdict(self, name: str) -> LayerReport:
         sparsity = self.zeros / self.entries if self.entries else None

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
-from .._context import Context, resolve
+from .._settings.policy import Policy, resolve
 
 _Key = torch._C.DispatchKey
 
@@ -37,10 +37,14 @@ def _openmp_entry() -> int | None:
     return None
 
 
-def host_context(itemsize: int) -> Context:
-    context, team = resolve(itemsize), torch.get_num_threads()
-    pool = (_openmp_entry(), team) if _openmp_entry() else context.pool
-    return context._replace(threads=min(context.threads, team), pool=pool)
+@functools.lru_cache(maxsize=64)
+def _on_team(policy: Policy, team: int) -> Policy:
+    pool = (_openmp_entry(), team) if _openmp_entry() else policy.pool
+    return policy.replace(threads=min(policy.threads, team), pool=pool)
+
+
+def host_policy(itemsize: int) -> Policy:
+    return _on_team(resolve(itemsize), torch.get_num_threads())
 
 
 def is_plain_eager() -> bool:

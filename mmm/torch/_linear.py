@@ -7,13 +7,10 @@ of changing it can leave a stale copy.
 import torch
 from torch import Tensor, nn
 
-from .._arrays import addressable, view_of_tensor
-from .._context import Context
-from .._operand import Operand
-from .._plan.route import Route, route
-from .._run.product import follow, is_long_sum
-from .._run.scans import Finish
-from ._host import host_context, is_plain_eager, is_plain_tensor
+from .._operands.arrays import addressable, view_of_tensor
+from .._operands.operand import Epilogue, Operand, Product
+from .._run.product import multiply
+from ._host import host_policy, is_plain_eager, is_plain_tensor
 
 # With fewer tokens, or fewer multiply-adds, reading the weight is all the cost there is.
 FEWEST_TOKENS = 8
@@ -39,15 +36,12 @@ def is_large(x: Tensor, weight: Tensor) -> bool:
     return entries >= FEWEST_TOKENS * weight.shape[-1] and entries * len(weight) >= FEWEST_TERMS
 
 
-def find_route(x: Tensor, weight: Tensor) -> tuple[Route, Context] | None:
-    """How mmm would multiply, or None where a dense product is best."""
+def as_product(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Product:
     a, b = view_of_tensor(x).reshape(-1, x.shape[-1]), view_of_tensor(weight).T
-    if is_long_sum(len(b), a.itemsize):
-        return None
-    context = host_context(a.itemsize)
-    operands = Operand(addressable(a, a.dtype)), Operand(addressable(b, a.dtype))
-    way = route(*operands, None, "auto", context)
-    return None if way.parts and way.parts[0].choice.kernel is None else (way, context)
+    epilogue = Epilogue(None if bias is None else view_of_tensor(bias.contiguous()))
+    return Product(
+        Operand(addressable(a, a.dtype)), Operand(addressable(b, a.dtype)), None, epilogue
+    )
 
 
 @torch.jit.unused
@@ -57,14 +51,10 @@ def sparse_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor | No
         return None
     if x.is_nested or not is_large(x, weight) or not is_readable(x, weight, bias):
         return None
-    found = find_route(x, weight)
-    if found is None:
-        return None
-    way, context = found
-    y = x.new_empty((*x.shape[:-1], len(weight)))
-    finish = Finish(None if bias is None else view_of_tensor(bias.contiguous()))
-    follow(way, view_of_tensor(y).reshape(-1, len(weight)), context, finish)
-    return y
+    y, declined = x.new_empty((*x.shape[:-1], len(weight))), []
+    c, policy = view_of_tensor(y).reshape(-1, len(weight)), host_policy(x.element_size())
+    multiply(as_product(x, weight, bias), c, policy, dense=lambda: declined.append(True))
+    return None if declined else y
 
 
 class Linear(nn.Linear):

@@ -1,0 +1,129 @@
+"""matmul, the main entry."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._native import memory
+from .._native.abi import DONE
+from .._native.memory import Array, address
+from .._operands.arrays import check_out, is_addressable, is_direct_target
+from .._operands.masks import MaskLike
+from .._operands.request import Request, Snapshot, make_request
+from .._plan.kernels import METHODS
+from .._plan.schedule import is_plainly_dense
+from .._run import blas, stacks
+from .._run.reuse import USE_BLAS, Programs, remember, shared_programs
+from .._settings.config import parse_name
+from .._settings.policy import Policy, resolve
+
+# Below this many multiply-adds, the checks around a BLAS product would show.
+SMALL_TERMS = 1 << 28
+
+
+def _can_write_directly(out: Array, request: Request) -> bool:
+    if out.ndim == 2 == len(request.stack_shape):
+        fits = is_direct_target(out)
+    else:
+        fits = out.flags.c_contiguous and out.flags.aligned and out.dtype.isnative
+    masks = (request.a.mask, request.b.mask, request.out_mask)
+    inputs = (request.a.array, request.b.array, *(mask.keep for mask in masks if mask))
+    return fits and not any(np.may_share_memory(out, array) for array in inputs)
+
+
+class _Shortcut(NamedTuple):
+    """A call that has passed every check, and whose operands were read in place."""
+
+    programs: Programs
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    empty: Callable[[tuple[int, ...], np.dtype[Any]], Array]
+    blas_threads: int  # 0 unless BLAS can take the operands as they are
+    always_blas: bool
+
+
+def _shortcut(
+    given: tuple[Any, Any], request: Request, programs: Programs, policy: Policy
+) -> _Shortcut | None:
+    a, b, dtype, size = request.a.array, request.b.array, request.dtype, math.prod(request.shape)
+    if not request.shape or not all(x.ndim == 2 or x.flags.c_contiguous for x in (a, b)):
+        return None
+    if not all(is_addressable(x.reshape(-1, x.shape[-1]), dtype) for x in (a, b)):
+        return None
+    if (address(a), address(b)) != tuple(map(address, given)):
+        return None
+    small = a.ndim == b.ndim == 2 and size * len(b) < SMALL_TERMS
+    always_blas = small and is_plainly_dense(len(a), len(b), b.shape[1], policy)
+    empty = np.empty if size * dtype.itemsize < memory.ALIGNED_BYTES else memory.empty
+    return _Shortcut(programs, request.shape, dtype, empty, policy.threads * small, always_blas)
+
+
+def matmul(
+    a: ArrayLike,
+    b: ArrayLike | Snapshot,
+    out: Array | None = None,
+    *,
+    a_mask: MaskLike = None,
+    b_mask: MaskLike = None,
+    out_mask: MaskLike = None,
+    method: str = "auto",
+    backend: str | None = None,
+    threads: int | str | None = None,
+    reproducible: bool | None = None,
+) -> Any:
+    """`a @ b`, skipping zeros and masked-out entries. Shapes follow `numpy.matmul`.
+
+    A zero contributes nothing, even where it meets an infinity or a NaN.
+
+    Args:
+        a, b: Arrays in any layout; `b` may come from `prepare`. They are not modified.
+        a_mask, b_mask: True keeps an entry. An array that broadcasts to the operand, a
+            `BlockMask`, `Positive`, `Threshold` or `TopK`, or a callable that returns an array.
+        out_mask: An array or a `BlockMask`. Entries of the result outside it are zero.
+        out: Where to put the result: its shape and dtype, any layout. It may overlap an input.
+        method: One of `METHODS`.
+        backend, threads, reproducible: Override the settings of `set_config` for this call.
+
+    Returns:
+        `out`, or a new array of dtype `numpy.result_type(a, b, float32)`; a scalar for two vectors.
+    """
+    if type(method) is not str or method not in METHODS:
+        method = parse_name(method, METHODS, "method")
+    key = None
+    if type(a) is np.ndarray and a_mask is b_mask is out_mask is out is None:
+        y, store = (
+            (b._values, b._kept.programs) if isinstance(b, Snapshot) else (b, shared_programs)
+        )
+        if type(y) is np.ndarray and a.flags.aligned and y.flags.aligned:
+            settings = resolve(4, method, backend, threads, reproducible)
+            key = (settings, a.shape, a.strides, a.dtype, y.shape, y.strides, y.dtype)
+            if known := store.get(key):
+                programs, shape, dtype, empty, blas_threads, always_blas = known
+                if not always_blas:
+                    c = empty(shape, dtype)
+                    status = programs.run(address(a), address(y), address(c))
+                    if status == DONE:
+                        return c
+                if blas_threads and (always_blas or status == USE_BLAS):
+                    c = blas.small_product(a, y, blas_threads)
+                    if c is not None:
+                        return c
+
+    request = make_request(a, b, a_mask, b_mask, out_mask)
+    policy = resolve(request.dtype.itemsize, method, backend, threads, reproducible)
+    target = None if out is None else check_out(out, request.shape, request.dtype)
+    stacks.check_integers(request, policy)
+    if target is not None and _can_write_directly(target, request):
+        stacks.run(request, target.reshape(request.stack_shape), policy)
+        return out
+    c = memory.empty(request.shape, request.dtype)
+    programs = stacks.run(request, c.reshape(request.stack_shape), policy)
+    if key and programs:
+        remember(store, key, _shortcut((a, y), request, programs, policy))
+    if target is None:
+        return c if c.ndim else c[()]
+    target[...] = c
+    return out

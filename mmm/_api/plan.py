@@ -1,0 +1,132 @@
+"""plan: what matmul would do, and why."""
+
+import dataclasses
+import math
+
+from numpy.typing import ArrayLike
+
+from .._native.memory import Array
+from .._operands.arrays import check_out
+from .._operands.masks import MaskLike
+from .._operands.request import Request, make_request
+from .._plan.kernels import METHODS
+from .._plan.problem import Problem
+from .._plan.sample import sample
+from .._plan.schedule import with_blas
+from .._run import stacks
+from .._run.route import Route, find_route
+from .._settings.config import parse_name
+from .._settings.policy import Policy, resolve
+from .prepared import Prepared
+
+REPORT_PROBES = 4096
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """What `plan` returns. Densities are estimated from a sample, after masks."""
+
+    backend: str
+    method: str  # where bands of rows get different kernels, the one that takes longest
+    threads: int
+    a_density: float  # the share of A's entries that are not zero
+    b_density: float  # the share of B's vectors that hold a non-zero
+    work: float  # the share of dense multiply-adds that the method is left with
+    speedup: float  # the estimate against dense
+    notes: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        threads = "1 thread" if self.threads == 1 else f"{self.threads} threads"
+        where = "in numpy's BLAS" if self.method == "dense" else f"on {self.backend}, {threads}"
+        return "\n".join(
+            [
+                f"method: {self.method} {where}",
+                f"live: {self.a_density:.1%} of a's entries, {self.b_density:.1%} of b's vectors",
+                f"work: {self.work:.1%} of dense, at an estimated {self.speedup:.1f}x its speed",
+                *self.notes,
+            ]
+        )
+
+
+def _terms(route: Route, policy: Policy) -> float:
+    """The multiply-adds that the route's kernels will do."""
+    if not route.schedule.parts:
+        return 0
+    found, terms = sample(route.product, policy.library, REPORT_PROBES), 0.0
+    p, height = found.problem._replace(b=found.estimate.b_vectors), found.sampling.band_rows
+    for (kernel, *_), ranges in route.schedule.parts:
+        for start, stop in ranges:
+            for row in range(start, stop, height):
+                share = kernel.work(p._replace(a=found.bands[row // height])) if kernel else 1
+                terms += share * min(height, stop - row) * p.k * p.n
+    return terms
+
+
+def _notes(route: Route, k: int, n: int) -> list[str]:
+    notes, (_, live_k, live_n), parts = [], route.product.sizes, route.schedule.parts
+    if live_k < k:
+        notes.append(f"skipped: {k - live_k} of {k} depths are dead, and not read from b")
+    if live_n < n:
+        notes.append(f"skipped: {n - live_n} of {n} columns are outside out_mask")
+    for choice, ranges in parts if len(parts) > 1 else ():
+        rows = ", ".join(f"{start}:{stop}" for start, stop in ranges)
+        notes.append(f"rows {rows}: {choice.name}")
+    return notes
+
+
+def _explain(request: Request, policy: Policy) -> Plan:
+    library, product = policy.library, request.as_one_product(policy)
+    m, k, n = product.sizes
+    estimate, route = sample(product, library, REPORT_PROBES).estimate, find_route(product, policy)
+    notes, b_density = _notes(route, k, n), estimate.b_vectors
+    if estimate.b < 0.5 * b_density and b_density > 0.25:
+        notes.append(
+            f"hint: {1 - estimate.b:.0%} of b is zero, but not in blocks; zeros pay when they "
+            f"fill aligned runs of {library.lanes} columns"
+        )
+    if m <= 32 and not product.b.by_rows and estimate.a < 0.5:
+        notes.append("hint: b is transposed, so all of it is read; mmm.prepare(b) would fix that")
+
+    name, threads, speedup = _unplanned_name(policy.method), 1, float(k)
+    if parts := route.schedule.parts:
+        slowest = max((part.choice for part in parts), key=lambda choice: choice.nanoseconds)
+        name, threads = slowest.name, slowest.threads
+        speedup = with_blas(Problem(m, k, n), policy).nanoseconds / route.schedule.nanoseconds
+    work = min(1.0, _terms(route, policy) / (m * k * n))
+    return Plan(library.backend, name, threads, estimate.a, b_density, work, speedup, tuple(notes))
+
+
+def _unplanned_name(method: str) -> str:
+    """A product with no terms runs no kernel; stream is the one that would read nothing."""
+    return "stream" if method == "auto" else method
+
+
+def plan(
+    a: ArrayLike,
+    b: ArrayLike | Prepared,
+    out: Array | None = None,
+    *,
+    a_mask: MaskLike = None,
+    b_mask: MaskLike = None,
+    out_mask: MaskLike = None,
+    method: str = "auto",
+    backend: str | None = None,
+    threads: int | str | None = None,
+    reproducible: bool | None = None,
+) -> Plan:
+    """What `matmul` would do with these arguments, and why. Print it."""
+    method = parse_name(method, METHODS, "method")
+    request = make_request(a, b, a_mask, b_mask, out_mask)
+    policy = resolve(request.dtype.itemsize, method, backend, threads, reproducible)
+    if out is not None:
+        check_out(out, request.shape, request.dtype)
+    if not math.prod(request.shape) * request.a.array.shape[-1]:
+        return Plan(policy.library.backend, _unplanned_name(method), 1, 0.0, 0.0, 0.0, 1.0)
+    if request.is_one_product:
+        return _explain(request, policy)
+    batch = request.stack_shape[:-2]
+    if stacks.goes_to_numpy_whole(request, policy):
+        policy = policy.replace(method="dense")
+    first = _explain(request.at((0,) * len(batch)), policy)
+    note = f"stack: {math.prod(batch)} products, of which this is the first"
+    return dataclasses.replace(first, notes=(*first.notes, note))

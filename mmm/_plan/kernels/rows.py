@@ -1,0 +1,36 @@
+"""Rows: part of a row of C stays in registers, and A's zeros are skipped."""
+
+from ..._operands.formats import PANELS, ROW_LISTS, Tiling, ceil_div
+from ..._settings.policy import Policy
+from .. import prices
+from ..prices import vector_prices
+from ..problem import Kernel, Problem
+from ..tiling import cut, even
+
+PANEL_SHARE_OF_L1 = 7 / 8  # the rest is for the lists and the sums
+WANTED_LIST = 14  # non-zeros; for fewer, a deeper panel in L2 beats a shallow one in L1
+DEEPEST = 1024  # what a list's 16-bit offsets reach
+TALLEST = 512  # rows whose sums stay in L2 beside the panel
+B_BYTES_IN_L3 = 8 << 20  # a larger B is read once, and A's lists again for each panel
+
+
+def _tiling(p: Problem, policy: Policy) -> Tiling:
+    library, width = policy.library, policy.library.panel_cols
+    in_l1 = int(policy.cpu.l1_bytes * PANEL_SHARE_OF_L1) // (width * library.itemsize)
+    deepest = min(max(in_l1, round(WANTED_LIST / p.a)), DEEPEST)
+    height, _ = cut(p, policy.threads, (TALLEST, width), (library.list_rows, width))
+    by_columns = p.slab * p.n * library.itemsize > B_BYTES_IN_L3
+    return Tiling(height, even(p.slab, deepest, library.line_cols), width, by_columns=by_columns)
+
+
+def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
+    own, library = vector_prices(policy), policy.library
+    in_l1 = min(1, policy.cpu.l1_bytes / (tiling.depth * tiling.cols * library.itemsize))
+    per_term = (in_l1 * own.from_l1 + (1 - in_l1) * own.from_l2) * tiling.cols / library.lanes
+    per_row = p.a * p.k * per_term + ceil_div(p.k, tiling.depth) * prices.LIST
+    multiply = p.m * ceil_div(p.n, tiling.cols) * per_row
+    scan = prices.list_a(p, policy, prices.LISTED, transpose=not p.a_by_rows)
+    return multiply + scan + prices.pack_b(p, policy, 1) + prices.write(p, policy)
+
+
+VARIANTS = [Kernel("rows", "rows", _tiling, _price, lambda p: p.a, ROW_LISTS, PANELS)]

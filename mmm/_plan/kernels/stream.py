@@ -1,0 +1,49 @@
+"""Stream: a few rows of A meet just the rows of B that they need, where those lie."""
+
+from ..._operands.formats import Tiling, ceil_div, round_up
+from ..._settings.policy import Policy
+from .. import prices
+from ..prices import vector_prices
+from ..problem import Kernel, Problem
+from ..tiling import cut
+
+SHORTEST, TALLEST = 8, 32  # rows that share a pass over B, and whose sums stay in L2
+WIDEST_LINES = 64  # a page of B: long runs matter more than spare tasks
+BAND_LINES = 4  # the width of a transposed band, which must stay in L1
+WANTED_GROUP = 8  # non-zeros; for a very few rows memory is the limit, and this many runs feed it
+DENSE_ROWS, DENSE_SHARE = 4, 0.4  # from this share on, that many rows share each load of B
+DENSE_START, SPARSE_START = 12, 3  # what a group of depths costs, in depths
+
+
+def _tiling(p: Problem, policy: Policy) -> Tiling:
+    line, band = policy.library.line_cols, policy.library.band
+    if not p.b_by_rows:
+        width = BAND_LINES * line
+        height, cols = cut(p, policy.threads, (TALLEST, width), (min(p.m, TALLEST), width))
+        return Tiling(height, band, cols)
+    largest, smallest = (TALLEST, WIDEST_LINES * line), (min(p.m, SHORTEST), 2 * line)
+    height, cols = cut(p, policy.threads, largest, smallest, per_thread=1)
+    depth = band if height > DENSE_ROWS else round(WANTED_GROUP * max(1, p.depths / p.a))
+    return Tiling(height, min(band // 2, depth), cols)
+
+
+def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
+    own, rows = vector_prices(policy), tiling.rows
+    live = min(p.depths, 1 - (1 - p.a) ** rows) if p.b_by_rows else 1
+    if rows > DENSE_ROWS and p.a * rows > DENSE_SHARE * live * round_up(rows, DENSE_ROWS):
+        terms = round_up(p.m, DENSE_ROWS) * live * (1 + DENSE_START / tiling.depth)
+        per_vector = terms * own.in_registers
+    else:
+        per_vector = p.m * (p.a + SPARSE_START * live / tiling.depth) * own.from_l2
+    read_b = prices.STREAMED * prices.scan(policy, live * p.k * p.n, transpose=not p.b_by_rows)
+    read_a = prices.list_a(p, policy, prices.LISTED, transpose=not p.a_by_rows)
+    reads = ceil_div(p.n, tiling.cols) * read_a + ceil_div(p.m, rows) * read_b
+    return per_vector * p.k * prices.vectors(p, policy) + reads + prices.write(p, policy)
+
+
+_KERNEL = Kernel("stream", "stream", _tiling, _price, lambda p: p.a)
+VARIANTS = [
+    _KERNEL,
+    _KERNEL._replace(step="stream_exact", suits=lambda p, policy: False),
+    _KERNEL._replace(step="stream_fused", suits=lambda p, policy: False),
+]

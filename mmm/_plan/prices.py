@@ -1,0 +1,94 @@
+"""The cost model: nanoseconds of one core, for each way to multiply.
+
+A cost is a few counts (multiply-adds, lists started, bytes moved) times prices that were fitted
+on Zen 3 and Zen 4 cores. Only their ratios matter. `mmm bench planner` shows how well they choose.
+"""
+
+from typing import NamedTuple
+
+from .._native.loader import widest_vector_bytes
+from .._operands.formats import ceil_div
+from .._settings.policy import Policy
+from .problem import Problem
+
+
+class Prices(NamedTuple):
+    """Per vector of a back end."""
+
+    in_registers: float  # a multiply-add whose sum and vector stay in registers
+    from_l1: float  # one that loads its vector
+    from_l2: float
+    stored: float  # one that loads and stores its sum
+    transpose: float
+    test: float  # finding its non-zeros
+
+
+PRICES = {
+    "avx512": Prices(0.33, 0.45, 0.65, 0.85, 1.5, 0.8),
+    "avx2": Prices(0.23, 0.27, 0.42, 0.65, 0.8, 0.6),
+    "generic": Prices(0.38, 0.33, 0.36, 0.68, 0.5, 0.6),
+}
+BLAS_PER_BYTE = {64: 0.0058, 32: 0.0062, 16: 0.0125}  # of multiply-adds, by the CPU's vector size
+DOUBLED_FMA = 0.6  # what a second 512-bit unit leaves of the time of code that runs at peak
+MOVE_PER_BYTE = 0.05  # reading or writing memory
+STREAMED = 1.5  # what that grows by where a kernel waits for each line
+LIST = 7.0  # starting a loop of unknown length: one mispredicted branch
+LISTED = 1.3  # adding a non-zero to the list of its row
+SCATTERED = 4.0  # or to that of its column
+PASSED_VECTOR = 2.0  # fetching a packed vector of B from another core's cache or from L3
+GATHERED = 0.4  # reading one entry through a selection
+SCAN_CALL = 20_000  # the Python around a scan of its own
+PACKING_PASSES = 4  # writing a copy that misses the cache, and reading it back
+BLAS_PASSES = 3  # BLAS reads an operand, packs it and reads that; not so for a vector
+
+
+def at_peak(policy: Policy, vector_bytes: int) -> float:
+    """The factor on a price for code that is bound by its multiply-adds."""
+    return DOUBLED_FMA if vector_bytes == 64 and not policy.cpu.splits_512_bits else 1
+
+
+def vector_prices(policy: Policy) -> Prices:
+    return PRICES[policy.library.backend]
+
+
+def vectors(p: Problem, policy: Policy) -> int:
+    return ceil_div(p.n, policy.library.lanes)
+
+
+def move(policy: Policy, entries: float) -> float:
+    return entries * policy.library.itemsize * MOVE_PER_BYTE
+
+
+def scan(policy: Policy, entries: float, *, transpose: bool) -> float:
+    per_vector = vector_prices(policy).transpose * transpose
+    return move(policy, entries * (1 + transpose)) + per_vector * entries / policy.library.lanes
+
+
+def list_a(p: Problem, policy: Policy, per_entry: float, *, transpose: bool) -> float:
+    tests = vector_prices(policy).test / policy.library.lanes
+    return scan(policy, p.m * p.k, transpose=transpose) + p.m * p.k * (tests + p.a * per_entry)
+
+
+def pack_b(p: Problem, policy: Policy, live: float) -> float:
+    """Packing B, if it is not prepared, and reading the packed form back."""
+    packed = move(policy, live * p.k * p.n)
+    if p.b_prepared:
+        return STREAMED * packed
+    return scan(policy, p.k * p.n, transpose=not p.b_by_rows) + PACKING_PASSES * packed
+
+
+def write(p: Problem, policy: Policy) -> float:
+    return move(policy, 2 * p.m * p.n * ceil_div(p.k, p.slab))
+
+
+def dense(p: Problem, policy: Policy) -> float:
+    widest = widest_vector_bytes()
+    per_term = policy.library.itemsize * BLAS_PER_BYTE[widest] * at_peak(policy, widest)
+    passes = 1 if min(p.m, p.n) == 1 else BLAS_PASSES
+    a, b = (passes + PACKING_PASSES * (not plain) for plain in (p.a_plain, p.b_plain))
+    return p.m * p.k * p.n * per_term + move(policy, (a * p.m + b * p.n) * p.k + 2 * p.m * p.n)
+
+
+def live_depths(p: Problem, policy: Policy) -> float:
+    """Scanning A for its dead columns, and gathering the others."""
+    return move(policy, p.m * p.k) + GATHERED * p.depths * p.m * p.k + SCAN_CALL

@@ -1,0 +1,1 @@
+"""Configuration and thread counts, resolved into one frozen Policy."""

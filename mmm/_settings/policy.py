@@ -1,0 +1,56 @@
+"""The settings of one call, resolved."""
+
+import ctypes
+import dataclasses
+import functools
+from typing import Any
+
+from .._native import loader
+from .._native.cpu import Cpu, this_cpu
+from .._native.loader import Library
+from .._native.program import Pool
+from . import config
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Policy:
+    """Equal policies are one object while they are in use, so that they are cheap keys."""
+
+    library: Library
+    cpu: Cpu
+    threads: int
+    pool: Pool
+    reproducible: bool
+    method: str = "auto"  # one of METHODS, or the step of a kernel that users cannot name
+    any_order: bool = False  # native kernels may add terms in any order, as BLAS does
+    prefer_native: bool = False  # a native product comes next
+
+    @functools.lru_cache(maxsize=1024)  # noqa: B019 (policies are few, and hold no array)
+    def replace(self, **changes: Any) -> "Policy":
+        return _shared(*(vars(self) | changes).values())
+
+
+_shared = functools.lru_cache(maxsize=1024)(Policy)
+
+
+@functools.lru_cache(maxsize=256, typed=True)
+def _resolve(
+    state: object, itemsize: int, method: str, backend: object, threads: object, exact: object
+) -> Policy:
+    library = loader.load(config.setting("backend", backend), itemsize)
+    pool = ctypes.cast(loader.runtime().mmm_pool_run, ctypes.c_void_p).value, 0
+    count, reproducible = config.thread_count(threads), config.setting("reproducible", exact)
+    return _shared(library, this_cpu(), count, pool, reproducible, method, False, False)
+
+
+def resolve(
+    itemsize: int,
+    method: str = "auto",
+    backend: Any = None,
+    threads: Any = None,
+    reproducible: Any = None,
+) -> Policy:
+    try:
+        return _resolve(config.state(), itemsize, method, backend, threads, reproducible)
+    except TypeError:  # perhaps only unhashable
+        return _resolve.__wrapped__(None, itemsize, method, backend, threads, reproducible)

@@ -1,0 +1,166 @@
+import itertools
+
+import numpy as np
+import pytest
+from helpers import NATIVE, assert_equal, integers, kernel_runs, operands
+
+import mmm
+from mmm._native import blas as native_blas
+from mmm._native import cpu, loader
+from mmm._operands.formats import ceil_div
+from mmm._operands.operand import Operand, Product
+from mmm._plan.problem import Problem
+from mmm._plan.schedule import choose
+from mmm._run import blas
+from mmm._run.build import lay_out
+from mmm._run.product import multiply
+from mmm._settings.policy import resolve
+
+
+@pytest.fixture
+def ran(monkeypatch):
+    """A function that gives the methods that have run, with their threads."""
+    runs, dense, call = kernel_runs(monkeypatch), set(), native_blas.call
+    monkeypatch.setattr(native_blas, "call", lambda *a: dense.add(("dense", None)) or call(*a))
+    return lambda: (
+        dense
+        | {(step.partition("_")[0], run.program.threads) for run in runs for step in run.steps}
+    )
+
+
+@pytest.mark.parametrize("sizes", [(8, 8, 8), (2, 2000, 2000), (300, 500, 700)])
+@pytest.mark.parametrize("live", [0.05, 0.4, 1.0])
+def test_plan_says_what_matmul_does(backend, method, rng, ran, sizes, live):
+    a, b = operands(rng, *sizes, live=live)
+    plan = mmm.plan(a, b, method=method)
+    mmm.matmul(a, b, method=method)
+    assert ran() == {(plan.method, None if plan.method == "dense" else plan.threads)}
+    assert plan.backend == backend
+    assert plan.a_density == pytest.approx(np.mean(a != 0), abs=0.15 if len(a) < 9 else 0.02)
+
+
+def test_plan_reports_densities_after_masks(backend, rng):
+    a, b = operands(rng, 1024, 1024, 1024, live=0.2)
+    plan = mmm.plan(a, b, a_mask=mmm.Positive(), method="strips")
+    assert (plan.a_density, plan.b_density) == pytest.approx((0.1, 0.2), abs=0.02)
+    assert plan.work == pytest.approx(0.02, abs=0.005)
+    assert plan.speedup > 2
+    assert "strips" in str(plan)
+
+
+def test_plan_hints_at_zeros_that_are_not_in_blocks(rng):
+    a, b = integers(rng, (256, 256), live=0.2), integers(rng, (256, 256), live=0.2)
+    assert "not in blocks" in str(mmm.plan(a, b))
+    assert "hint" not in str(mmm.plan(*operands(rng, 256, 256, 256)))
+
+
+@pytest.mark.parametrize(
+    ("m", "a_live", "b_live", "expected"),
+    [
+        (1024, 1, 1, "dense"),
+        (1024, 0.1, 0.1, "strips"),
+        (1024, 0.1, 1, "rows"),
+        (1024, 1, 0.1, "tiles"),
+        (1, 0.1, 1, "stream"),
+    ],
+)
+def test_each_regime_gets_its_kernel(rng, m, a_live, b_live, expected):
+    a, b = integers(rng, (m, 2048), live=a_live), integers(rng, (2048, 2048), live=b_live, block=16)
+    assert mmm.plan(a, b).method == expected
+
+
+def test_reproducible_never_uses_blas(backend, rng):
+    for size in (2, 300):
+        assert (
+            mmm.plan(*operands(rng, size, size, size, live=1), reproducible=True).method in NATIVE
+        )
+
+
+def test_dead_depths_are_dropped(backend, rng):
+    a, b = operands(rng, 256, 4096, 512, live=1)
+    a[:, rng.random(4096) < 0.9] = 0
+    plan = mmm.plan(a, b)
+    assert "depths are dead" in str(plan)
+    assert plan.work == pytest.approx(0.1, abs=0.02)
+    assert_equal(mmm.matmul(a, b), a @ b)
+
+
+def test_a_depth_that_the_sample_missed_is_kept(backend, rng):
+    a, b = np.zeros((512, 2048), "f"), integers(rng, (2048, 512))
+    assert not mmm.matmul(a, b).any()
+    a[317, 1234] = 2
+    assert_equal(mmm.matmul(a, b), a @ b)
+
+
+def test_uneven_bands_get_different_kernels(rng, ran):
+    a, b = operands(rng, 2000, 1024, 1024, live=0.03)
+    a[512:1024], b = integers(rng, (512, 1024)), integers(rng, b.shape, live=0.4, block=16)
+    assert "rows 512:1024: tiles" in str(mmm.plan(a, b))
+    assert_equal(mmm.matmul(a, b), a @ b)
+    assert len({name for name, _ in ran()}) == 2
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        Problem(4096, 4096, 4096, a=0.2, b=0.2),
+        Problem(2048, 2048, 2048, a=0.05),
+        Problem(2048, 2048, 2048, b=0.1),
+        Problem(8192, 4096, 64, a=0.2, b=0.2),
+        Problem(16, 8192, 2048, a=0.12),
+        Problem(1, 32768, 8192, a=0.12, depths=0.12),
+    ],
+)
+def test_work_splits_for_64_cores(backend, problem):
+    library = loader.load(backend, 4)
+    choice = choose(problem, resolve(4, threads=64, reproducible=True))
+    rows = lay_out(library, choice, *problem[:3], True).slab_rows
+    tasks = ceil_div(rows, choice.tiling.rows) * ceil_div(problem.n, choice.tiling.cols)
+    assert choice.threads >= 32
+    assert tasks / (ceil_div(tasks, choice.threads) * choice.threads) >= 0.8
+
+
+def test_a_small_product_wakes_few_threads(rng):
+    assert mmm.plan(*operands(rng, 32, 32, 32), method="rows", threads=64).threads == 1
+
+
+@pytest.mark.parametrize(
+    ("l1", "l2"), [(16 << 10, 128 << 10), (48 << 10, 2 << 20), (1 << 17, 1 << 24)]
+)
+def test_tiles_follow_the_caches_and_stay_right(backend, dtype, rng, l1, l2):
+    a, b = operands(rng, 1030, 600, 520, dtype, live=0.1)
+    own = resolve(dtype.itemsize, threads=1)
+    other, square = (
+        own.replace(cpu=own.cpu._replace(l1_bytes=l1, l2_bytes=l2)),
+        Problem(*[2048] * 3),
+    )
+    tilings = [[choose(square, p.replace(method=n)).tiling for n in NATIVE] for p in (own, other)]
+    assert other is own or tilings[0] != tilings[1]
+    # A task that outgrew its scratch would stop the process.
+    for method, x, y in itertools.product(NATIVE, *((v, np.asfortranarray(v)) for v in (a, b))):
+        c = np.empty((len(a), b.shape[1]), dtype)
+        multiply(Product(Operand(x), Operand(y)), c, other.replace(method=method))
+        assert_equal(c, a @ b)
+
+
+def test_cache_sizes_are_one_cores(tmp_path):
+    caches = [
+        ("1", "Data", "48K"),
+        ("1", "Instruction", "64K"),
+        ("2", "Unified", "2048K"),
+        ("3", "", "?"),
+    ]
+    for index, texts in enumerate(caches):
+        (tmp_path / f"index{index}").mkdir()
+        for name, text in zip(("level", "type", "size"), texts, strict=True):
+            (tmp_path / f"index{index}" / name).write_text(text + "\n")
+    assert cpu.cache_sizes(tmp_path) == {1: 48 << 10, 2: 2 << 20, 3: 8 << 20}
+
+
+def test_blas_in_pieces_is_the_same_product(monkeypatch, rng):
+    a, b = operands(rng, 100, 30, 170)
+    for pieces in (2, 7, 1000):
+        c = np.full((100, 170), np.nan, "f")
+        monkeypatch.setattr(blas, "PIECE_BYTES", c.nbytes * 30 // pieces)
+        blas.multiply(a, b, c, 1)
+        assert_equal(c, a @ b)

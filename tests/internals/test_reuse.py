@@ -1,0 +1,125 @@
+"""A product is planned once, and its program is then run again."""
+
+import ctypes
+import gc
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from helpers import (
+    NATIVE,
+    assert_equal,
+    by_the_zero_rule,
+    integers,
+    kernel_runs,
+    operands,
+    python_calls,
+)
+
+import mmm
+from mmm._native import abi, loader
+from mmm._native.program import Program
+from mmm._run import reuse
+from mmm._settings.policy import resolve
+
+
+@pytest.mark.parametrize("leading", [(), (1,), (2, 20)])
+@pytest.mark.parametrize("method", NATIVE)
+def test_a_repeated_product_only_binds_addresses(backend, method, monkeypatch, rng, leading):
+    a, b = integers(rng, (*leading, 1024), live=0.3), integers(rng, (1024, 64))
+    prepared = mmm.prepare(b)
+    mmm.matmul(a, prepared, method=method)
+    assert len(python_calls(mmm.matmul, -a, prepared, method=method)) <= 16
+    library, crossings = loader.load(backend, 4), []
+    for name in ("run", "sample", "scratch_bytes"):
+        entry = getattr(library, name)
+        monkeypatch.setattr(library, name, lambda *x, f=entry: crossings.append(f) or f(*x))
+    assert_equal(mmm.matmul(2 * a, prepared, method=method), 2 * a @ b)
+    assert len(crossings) == 1
+
+
+def test_masks_and_layers_plan_once_too(rng):
+    a, b = integers(rng, (64, 256)), integers(rng, (256, 256))
+    prepared, out = mmm.prepare(b), np.empty((64, 256), "f")
+    for names in (
+        python_calls(mmm.matmul, a, prepared, out, a_mask=mmm.Threshold(3)),
+        python_calls(mmm.MLP(b, b), a),
+    ):
+        assert not {"find_route", "build"} & set(names)
+    assert_equal(mmm.matmul(a, prepared, a_mask=mmm.Threshold(2)), (a * (abs(a) > 2)) @ b)
+
+
+@pytest.mark.parametrize("method", ["pattern", "strips", "rows", "tiles"])
+def test_a_prepared_is_packed_once(backend, method, monkeypatch, rng):
+    a, b = operands(rng, 40, 300, 200)
+    prepared, runs = mmm.prepare(b), kernel_runs(monkeypatch)
+    for rows in (40, 30, 20):  # each has a plan of its own
+        assert_equal(mmm.matmul(a[:rows], prepared, method=method), a[:rows] @ b)
+    jobs = [job for run in runs for job in run.jobs]
+    assert {(job.pack_b, job.packed_b.values) for job in jobs} == {(0, jobs[0].packed_b.values)}
+
+
+def test_the_plan_follows_the_density_and_not_the_last_call(monkeypatch, rng):
+    b, runs = integers(rng, (512, 512)), kernel_runs(monkeypatch)
+    inputs = [integers(rng, (256, 512), live=live) for live in (0.05, 1)]
+    inputs.append(np.where(np.arange(512) == 7, np.inf, inputs[0]).astype("f"))
+    b[7, ::2] = 0
+    for a in inputs * 2:
+        runs.clear()
+        assert_equal(mmm.matmul(a, b), by_the_zero_rule(a, b))
+        assert bool(runs) == (mmm.plan(a, b).method != "dense")
+
+
+def test_an_unaligned_operand_takes_no_shortcut(rng):
+    a, b = operands(rng, 9, 40, 30)
+    shifted = np.ndarray(a.shape, a.dtype, bytearray(a.nbytes + 1), 1)
+    shifted[...] = a
+    for x in (a, shifted, a.astype(">f"), a.astype(">f"), shifted, a):
+        assert_equal(mmm.matmul(x, b, method="rows"), a @ b)
+
+
+def test_the_stores_are_bounded_and_hold_no_operand(rng):
+    a, b = operands(rng, reuse.MOST_LAYOUTS, 8, 8)
+    for rows in range(1, len(a)):
+        mmm.matmul(a[:rows], b, method="rows")
+    assert len(reuse.shared_programs) <= reuse.MOST_LAYOUTS
+    prepared = mmm.prepare(b)
+    c = mmm.matmul(a, prepared, method="rows")
+    held = [weakref.ref(x) for x in (a, b, c, prepared, prepared._values)]
+    gc.disable()
+    try:
+        del a, b, c, prepared
+        assert [reference() for reference in held] == [None] * len(held)
+    finally:
+        gc.enable()
+
+
+def test_threads_share_programs_while_densities_change(rng):
+    b = integers(rng, (300, 200))
+    prepared, inputs = mmm.prepare(b), [integers(rng, (90, 300), live=x) for x in (0.02, 0.1, 0.9)]
+    with ThreadPoolExecutor(6) as pool:
+        for a, c in zip(inputs * 40, pool.map(lambda a: a @ prepared, inputs * 40), strict=True):
+            assert_equal(c, a @ b)
+
+
+@pytest.mark.parametrize("field", ["pack_a", "step", "activation"])
+@pytest.mark.parametrize("value", [-1, 99])
+def test_an_unknown_step_or_activation_is_an_error(backend, field, value):
+    policy = resolve(4)
+    with pytest.raises(mmm.BackendError, match="lacks"):
+        Program(policy.library, policy.pool, [abi.Job(threads=1, **{field: value})]).run()
+    with pytest.raises(mmm.BackendError, match="knows no 'cubes'"):
+        policy.library.fact("cubes")
+
+
+def test_swapped_fields_and_renumbered_enums_are_refused(backend, monkeypatch):
+    fields = [({"m": "k", "k": "m"}.get(name, name), kind) for name, kind in abi.Job._fields_]
+    for name, value, fact in (
+        ("Job", type("Job", (ctypes.Structure,), {"_fields_": fields}), "mmm_job_k"),
+        ("ACTIVATIONS", abi.ACTIVATIONS | {"relu": 2, "gelu": 1}, "MMM_GELU"),
+    ):
+        with monkeypatch.context() as patch:
+            patch.setattr(abi, name, value)
+            with pytest.raises(mmm.BackendError, match=f"{fact} differs"):
+                loader.Library(backend, 4)

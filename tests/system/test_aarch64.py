@@ -1,0 +1,113 @@
+"""The cross-built kernels under qemu. Python plans here, and hands each job to the emulator."""
+
+import ctypes
+import itertools
+import mmap
+import platform
+import re
+import subprocess
+
+import numpy as np
+import pytest
+from helpers import NATIVE, ROOT, assert_equal, build, needs, real_operands, run
+
+import mmm
+from mmm._native import abi, loader
+from mmm._operands.request import make_request
+from mmm._run import stacks
+from mmm._settings.policy import resolve
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.xdist_group("aarch64"),
+    needs("aarch64-linux-gnu-g++", "qemu-aarch64"),
+    pytest.mark.skipif(platform.machine() != "x86_64", reason="compares with x86-64"),
+]
+ADDRESS, ARRAY_BYTES, SHARED_BYTES = 0x2000_0000_0000, 32 << 20, 96 << 20
+
+
+@pytest.fixture(scope="module")
+def cross_build(tmp_path_factory):
+    libraries = build("aarch64", tmp_path_factory.mktemp("aarch64"))
+    source, runner = ROOT / "tests/system" / "remote_runner.cpp", libraries.parent / "runner"
+    run("aarch64-linux-gnu-g++", f"-I{ROOT}/kernels", source, "-o", runner, "-ldl")
+    return libraries
+
+
+@pytest.fixture
+def arm(cross_build, dtype, tmp_path):
+    """Yields a function that moves arrays into qemu's reach, and a policy that runs there."""
+    libc, path = ctypes.CDLL(None), tmp_path / "shared"
+    libc.mmap.restype = ctypes.c_void_p
+    place = (ctypes.c_void_p(ADDRESS), ctypes.c_size_t(SHARED_BYTES))
+    with path.open("w+b") as file:
+        file.truncate(SHARED_BYTES)
+        access = mmap.PROT_READ | mmap.PROT_WRITE
+        assert libc.mmap(*place, access, mmap.MAP_SHARED, file.fileno(), 0) == ADDRESS
+    arena = (ctypes.c_char * ARRAY_BYTES).from_address(ADDRESS)
+    command = ["qemu-aarch64", "-L", "/usr/aarch64-linux-gnu", cross_build.parent / "runner"]
+    command += [
+        cross_build / f"libmmm_{n}.so" for n in ("runtime", f"generic_f{8 * dtype.itemsize}")
+    ]
+    command += [path, str(ADDRESS), str(SHARED_BYTES)]
+    used = 1 << 16
+
+    def place_array(array):
+        nonlocal used
+        order = "F" if np.isfortran(array) else "C"
+        copy = np.ndarray(array.shape, array.dtype, arena, used, order=order)
+        copy[...], used = array, used + array.nbytes + -array.nbytes % 8
+        return copy
+
+    with subprocess.Popen(
+        command, bufsize=0, stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as qemu:
+
+        def run_there(program, _, *addresses):
+            own = abi.Program.from_address(program)
+            jobs_at = ADDRESS + 1024
+            ctypes.memmove(jobs_at, own.jobs, own.count * ctypes.sizeof(abi.Job))
+            (ctypes.c_int64 * 16).from_address(ADDRESS)[: 1 + len(addresses)] = (
+                ADDRESS + ARRAY_BYTES,
+                *addresses,
+            )
+            ctypes.memmove(ADDRESS + 128, program, ctypes.sizeof(own))
+            abi.Program.from_address(ADDRESS + 128).jobs = ctypes.cast(jobs_at, type(own.jobs))
+            qemu.stdin.write(b".")
+            assert qemu.stdout.read(1) == b"."
+            return ctypes.c_int64.from_address(ADDRESS).value
+
+        # A library of its own, so that no plan for ARM's registers outlives the test.
+        library = loader.Library("generic", dtype.itemsize)
+        library.run, library.scratch_bytes, library.group_rows = run_there, lambda _: 4 << 20, 16
+        policy = resolve(dtype.itemsize, threads=3).replace(library=library)
+        yield place_array, policy
+    libc.munmap(*place)
+
+
+def test_only_generic_is_built_and_it_uses_neon_fma(cross_build):
+    names = sorted(path.name for path in cross_build.iterdir())
+    assert names == [f"libmmm_{name}.so" for name in ("generic_f32", "generic_f64", "runtime")]
+    for name, lanes in zip(names, ("4s", "2d"), strict=False):
+        code = run("aarch64-linux-gnu-objdump", "-d", cross_build / name).stdout
+        assert len(re.findall(rf"\sfmla\s+v\d+\.{lanes}", code)) > 100
+
+
+def test_every_kernel_gives_the_x86_bits(arm, dtype, rng):
+    if "avx2" not in mmm.available_backends():
+        pytest.skip("needs an x86 back end with FMA")
+    share, policy = arm
+    x, y = real_operands(rng, 70, 300, 150, dtype, live=0.5)
+    keep, out = share(rng.random((70, 150)) < 0.9), share(np.empty((70, 150), dtype))
+    b_keep = share(rng.random(y.shape) < 0.8)
+    for order, masks in itertools.product(
+        "CF", ({}, {"a_mask": mmm.Positive(), "b_mask": b_keep, "out_mask": keep})
+    ):
+        a, b = (share(np.array(z, order=order)) for z in (x, y))
+        expected = mmm.matmul(a, b, backend="avx2", reproducible=True, **masks)
+        for method in NATIVE:
+            out.fill(np.nan)
+            request = make_request(a, b, *map(masks.get, ("a_mask", "b_mask", "out_mask")))
+            stacks.run(request, out, policy.replace(method=method))
+            assert_equal(out, expected)
+    np.testing.assert_allclose(expected, (x.clip(0) @ (y * b_keep)) * keep, atol=1e-3)
