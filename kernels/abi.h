@@ -6,7 +6,7 @@
 #include <stdint.h>
 
 // Raise it with a change that no fact shows: to a meaning, a signature or a packed format.
-#define MMM_ABI_VERSION 3
+#define MMM_ABI_VERSION 4
 
 #define MMM_EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -34,6 +34,12 @@ struct mmm_cutoff {
   int64_t last_tie;
 };
 
+// How entries are stored. Only the float libraries know the narrow ones, and widen them as they
+// read. An int8 entry is multiplied by a bfloat16 scale, which a run of a stored row shares. That
+// product is exact in a float.
+enum mmm_storage : int64_t { MMM_FULL, MMM_FLOAT16, MMM_BFLOAT16, MMM_INT8 };
+enum { MMM_SCALE_RUN = 64 };
+
 // A dense matrix seen through a mask. One of its two strides is 1.
 struct mmm_matrix {
   void* data;
@@ -41,6 +47,9 @@ struct mmm_matrix {
   int64_t mask;
   void* keep;  // bytes for MMM_KEEP, one mmm_cutoff per row or column for the top-k masks
   double threshold;
+  int64_t storage;
+  void* scales;   // int8: one for each run, row after row; a row's last run may be short
+  int64_t pitch;  // int8: the entries of a stored row, which lie end to end from `data` on
 };
 
 // The arrays of a packed operand. Each file in pack/ draws its own.
@@ -71,10 +80,11 @@ struct mmm_job {
   int64_t accumulate;    // start from what C holds
   int64_t bypass_cache;  // C is too large to stay in cache
   const void* bias;
+  int64_t bias_storage;
   int64_t activation;
   int64_t top_k;
   uint8_t* live_depths;
-  int64_t found_nan;  // set in the copy that runs
+  int64_t status;  // bits of mmm_status, set in the copy that runs
 };
 
 // How to look at a few entries of a product's operands.
@@ -101,7 +111,7 @@ struct mmm_estimate {
 };
 
 // A pointer whose top four bits name a slot is an offset from the address that a call binds to it.
-enum mmm_slot : int64_t { MMM_FIXED, MMM_BUFFERS, MMM_A, MMM_B, MMM_C, MMM_BIAS };
+enum mmm_slot : int64_t { MMM_FIXED, MMM_BUFFERS, MMM_A, MMM_B, MMM_C, MMM_BIAS, MMM_SCALES };
 enum { MMM_SLOT_SHIFT = 60, MMM_HEADER_BYTES = 4096 };
 
 // Jobs that run one after another. A call only reads it, so threads can share it. The workspace
@@ -118,10 +128,11 @@ struct mmm_program {
 };
 
 enum mmm_status : int64_t {
-  MMM_DONE,
-  MMM_FOUND_NAN,  // done, and C holds one
-  MMM_PAUSED,     // so that Python sees signals: call mmm_resume with the same arguments
-  MMM_UNKNOWN,    // a job has a step, mask or activation that this library lacks
+  MMM_DONE = 0,
+  MMM_FOUND_NAN = 1,   // a bit: done, and C holds one
+  MMM_OVERFLOWED = 2,  // a bit: done, and a copy met a value that C's storage cannot hold
+  MMM_PAUSED = 4,      // so that Python sees signals: call mmm_resume with the same arguments
+  MMM_UNKNOWN = 8,     // a job has a step, mask, storage or activation that this library lacks
   MMM_FIRST_KEY = 16,
 };
 
@@ -130,7 +141,7 @@ MMM_EXPORT const char* mmm_fact(int64_t index, int64_t* value);
 
 // Kernel libraries.
 typedef int64_t mmm_entry(const mmm_program*, char* workspace, char* a, char* b, char* c,
-                          char* bias);
+                          char* bias, char* scales);
 MMM_EXPORT mmm_entry mmm_run, mmm_resume;
 MMM_EXPORT int64_t mmm_scratch_bytes(const mmm_program*);
 MMM_EXPORT void mmm_sample(const mmm_sampling*, mmm_estimate*);

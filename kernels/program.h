@@ -12,6 +12,8 @@ inline bool is_known(const Job& job) {
   bool known = below(job.activation, MMM_GELU_TANH + 1);
   for (const int64_t step : {job.pack_a, job.pack_b, job.step}) known &= below(step, step_count);
   for (const Matrix* x : {&job.a, &job.b, &job.c}) known &= below(x->mask, MMM_TOP_OF_COLUMNS + 1);
+  for (const int64_t storage : {job.a.storage, job.b.storage, job.c.storage, job.bias_storage})
+    known &= below(storage, kNarrows ? MMM_INT8 + 1 : 1);
   return known;
 }
 
@@ -28,15 +30,16 @@ inline int64_t scratch_bytes(const Program& program) {
 class Call {
  public:
   struct Addresses {
-    char *a, *b, *c, *bias;
+    char *a, *b, *c, *bias, *scales;
   };
 
   Call(const Program& program, char* workspace, Addresses given)
       : program_(program),
         workspace_(workspace),
         progress_(*reinterpret_cast<Progress*>(workspace)),
-        slots_{nullptr, workspace + program.buffers_offset, given.a, given.b, given.c, given.bias} {
-  }
+        slots_{
+            nullptr,     workspace + program.buffers_offset, given.a, given.b, given.c, given.bias,
+            given.scales} {}
 
   int64_t start() {
     if (program_.key) {
@@ -59,17 +62,17 @@ class Call {
       bind(job);
       const Team team{program_, workspace_ + MMM_HEADER_BYTES, deadline};
       const bool done = run_slice(job, team, progress_.in_job);
-      progress_.found_nan |= job.found_nan;
+      progress_.status |= job.status;
       progress_.in_job = !done;
       if (!done) return MMM_PAUSED;
     }
-    return progress_.found_nan ? MMM_FOUND_NAN : MMM_DONE;
+    return progress_.status;
   }
 
  private:
   struct Progress {
-    int64_t job;
-    bool in_job, found_nan;
+    int64_t job, status;
+    bool in_job;
   };
 
   template <class T>
@@ -79,7 +82,10 @@ class Call {
     pointer = reinterpret_cast<T*>(base + bits % (uintptr_t{1} << MMM_SLOT_SHIFT));
   }
 
-  void bind(Matrix& x) const { bind(x.data); }
+  void bind(Matrix& x) const {
+    bind(x.data);
+    bind(x.scales);
+  }
 
   void bind(Job& job) const {
     for (Matrix* x : {&job.a, &job.b, &job.c}) bind(*x);
@@ -91,7 +97,7 @@ class Call {
   const Program& program_;
   char* const workspace_;
   Progress& progress_;
-  char* const slots_[MMM_BIAS + 1];
+  char* const slots_[MMM_SCALES + 1];
 };
 
 }  // namespace mmm

@@ -30,6 +30,10 @@ inline constexpr int kPanel = kPanelVectors * kLanes;
 // The sums that tiles holds: 12 leave 4 of 16 registers for loads; 16 floats are a cache line.
 inline constexpr int kGroupRows = simd::kRegisters == 16 ? 12 : 16;
 
+// The sums that gemm holds. They leave registers for a row of B and one entry of A.
+inline constexpr int kGemmRows = 6, kGemmVectors = simd::kRegisters / 8;
+inline constexpr int kGemmCols = kGemmVectors * kLanes;
+
 // A call pauses after this long, so that Ctrl-C is seen.
 inline constexpr int64_t kSliceNanoseconds = 100'000'000;
 

@@ -15,6 +15,7 @@ import pytest
 import mmm
 from mmm._native.abi import FIRST_KEY
 from mmm._native.program import Program
+from mmm._plan.kernels import KERNELS
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = Path(mmm.__file__).parent
@@ -135,11 +136,9 @@ class Run(NamedTuple):
     addresses: tuple
 
     @property
-    def steps(self):
-        """The names of the main steps."""
-        facts = self.program.library.facts
-        names = list(facts)[list(facts).index("mmm_program_sampling") + 1 :]
-        return {names[job.step - 1] for job in self.jobs if job.step}
+    def methods(self):
+        steps = {job.step for job in self.jobs}
+        return {k.name for k in KERNELS if self.program.library.fact(k.step) in steps}
 
 
 def kernel_runs(monkeypatch):
@@ -149,7 +148,7 @@ def kernel_runs(monkeypatch):
     def run_and_note(program, *addresses, **named):
         status = original(program, *addresses, **named)
         seen = Run(program, program.native.jobs[: program.native.count], addresses)
-        if status < FIRST_KEY and any(step.partition("_")[0] in NATIVE for step in seen.steps):
+        if status < FIRST_KEY and seen.methods:
             runs.append(seen)
         return status
 

@@ -5,6 +5,7 @@
 #include <type_traits>
 
 #include "io/line.h"
+#include "io/storage.h"
 
 namespace mmm {
 

@@ -1,5 +1,5 @@
-// Every step reads an operand as rows that are contiguous, selected and masked, however it is
-// stored. Plain rows are handed over in place. A column-major operand is transposed a band at a
+// Every step reads an operand as rows that are contiguous, widened, selected and masked, however it
+// is stored. Plain rows are handed over in place. A column-major operand is transposed a band at a
 // time through the cache. A step that wants columns reads the rows of transposed(x).
 #pragma once
 
@@ -22,10 +22,31 @@ inline bool stored_by_rows(const Matrix& x) { return x.cols.stride == 1; }
 // The width at which to read x, for a step that is free to choose.
 inline int64_t line_width(const Matrix& x) { return stored_by_rows(x) ? kMaxLine : kMaxLine / 4; }
 
-// Where a row of a row-major matrix is stored, from its column `col` on.
+// Where a row of a row-major matrix is stored, from its column `col` on: in entries, and as an
+// address, which for narrow storage is only good to prefetch.
+inline int64_t stored_offset(const Matrix& x, int64_t row, int64_t col) {
+  return stored_index(x.rows, row) * x.rows.stride + stored_index(x.cols, col);
+}
+
 inline const Real* stored_row(const Matrix& x, int64_t row, int64_t col) {
-  return static_cast<const Real*>(x.data) + stored_index(x.rows, row) * x.rows.stride +
-         stored_index(x.cols, col);
+  const char* data = static_cast<const char*>(x.data);
+  return reinterpret_cast<const Real*>(data + stored_offset(x, row, col) * entry_bytes(x));
+}
+
+// Selected columns are picked from a widened run, if they lie close together.
+[[gnu::noinline]] inline void widen_row(const Matrix& x, int64_t row, Range cols, Real* target) {
+  if (!x.cols.select) return widen_line(x, stored_offset(x, row, cols.first), cols.size, target);
+  constexpr int kRun = 256;
+  const int64_t* select = x.cols.select + x.cols.first + cols.first;
+  const int64_t start = stored_index(x.rows, row) * x.rows.stride;
+  Real run[kRun];
+  for (int64_t i = 0, end; i < cols.size; i = end) {
+    for (end = i + 1;
+         end < cols.size && select[end] >= select[end - 1] && select[end] - select[i] < kRun;)
+      ++end;
+    widen_line(x, start + select[i], select[end - 1] - select[i] + 1, run);
+    for (int64_t e = i; e < end; ++e) target[e] = run[select[e] - select[i]];
+  }
 }
 
 [[gnu::noinline]] inline void gather(const Real* line, const int64_t* select, int64_t count,
@@ -34,8 +55,12 @@ inline const Real* stored_row(const Matrix& x, int64_t row, int64_t col) {
   for (int64_t i = 0; i < count; ++i) target[i] = line[select[i]];
 }
 
-// Part of a row of a row-major matrix, not yet masked: in place, or gathered into the buffer.
+// Part of a row of a row-major matrix, not yet masked: in place, or else in the buffer.
 inline const Real* unmasked_row(const Matrix& x, int64_t row, Range cols, Real* buffer) {
+  if (is_narrow(x)) {
+    widen_row(x, row, cols, buffer);
+    return buffer;
+  }
   const Real* line = stored_row(x, row, cols.first);
   if (!x.cols.select) return line;
   const int64_t* select = x.cols.select + x.cols.first + cols.first;
@@ -107,7 +132,7 @@ class BandReader {
     const bool wraps = col + kAhead >= cols_.end();
     const int64_t next = wraps ? max(cols_.first, col + kAhead - cols_.size) : col + kAhead;
     prefetch<2>(stored_row(stored_, min(next, cols_.end() - 1), rows.first),
-                kBand * sizeof(Real) + kCacheLine, wraps ? kBand * sizeof(Real) : 0);
+                kBand * entry_bytes(x_) + kCacheLine, wraps ? kBand * entry_bytes(x_) : 0);
   }
 
   void transpose_lines(const Real* const* lines, int64_t count, Real* target) const {
@@ -143,7 +168,7 @@ class BandReader {
 class TileReader {
  public:
   [[gnu::noinline]] TileReader(const Matrix& x, Tile tile, Scratch scratch)
-      : x_(x), tile_(tile), ahead_(ceil_div(kPrefetchBytes, tile.cols.size * sizeof(Real))) {
+      : x_(x), tile_(tile), ahead_(ceil_div(kPrefetchBytes, tile.cols.size * entry_bytes(x))) {
     if (stored_by_rows(x)) {
       rows_.emplace(x, tile.cols, scratch);
       buffer_ = scratch.take<Real>(round_up(tile.cols.size, kLanes));
@@ -155,7 +180,9 @@ class TileReader {
   Line read(int64_t row) {
     if (rows_) {
       const Real* next = stored_row(x_, min(row + ahead_, tile_.rows.end() - 1), tile_.cols.first);
-      return {rows_->read(row, buffer_), tile_.cols.size, next};
+      if (!is_narrow(x_)) return {rows_->read(row, buffer_), tile_.cols.size, next};
+      prefetch<2>(next, tile_.cols.size * entry_bytes(x_));
+      return {rows_->read(row, buffer_), tile_.cols.size};
     }
     const uint64_t in_band = uint64_t(row - tile_.rows.first) % kBand;
     if (in_band == 0) band_->read({row, min(kBand, tile_.rows.end() - row)});

@@ -37,15 +37,16 @@ inline void activate(int64_t activation, Real* line, int64_t count) {
 // In the sums of a row, vector v is at sums + v * step.
 class Writer {
  public:
-  Writer(Job& job, Range cols, Scratch& scratch, bool keeps_minus_zero = false)
+  Writer(Job& job, Range cols, Scratch& scratch, bool copying = false)
       : job_(job),
         cols_(cols),
-        plain_(!job.bias && !job.activation && !job.c.mask),
-        verbatim_(Bits{} - keeps_minus_zero),
+        plain_(!job.bias && !job.activation && !job.c.mask && !is_narrow(job.c)),
+        verbatim_(Bits{} - copying),
         line_(scratch.take<Real>(round_up(cols.size, kLanes))),
+        bias_(read_bias(scratch)),
         mask_(job.c, cols, scratch) {}
 
-  static int64_t scratch_bytes(int64_t width) { return 2 * line_bytes(width); }
+  static int64_t scratch_bytes(int64_t width) { return 3 * line_bytes(width); }
 
   ~Writer() {
     if (job_.bypass_cache) simd::finish_stores();
@@ -64,6 +65,7 @@ class Writer {
   [[gnu::always_inline]] void write(int64_t row, const Real* sums, int64_t step = kLanes) {
     if (!plain_) {
       finish(row, sums, step);
+      if (is_narrow(job_.c)) return write_narrow(row);
       sums = line_;
       step = kLanes;
     }
@@ -88,7 +90,7 @@ class Writer {
       nan |= v != v;
       memcpy(c + i, &v, (count - i) * sizeof(Real));
     }
-    if (simd::any(nan)) __atomic_store_n(&job_.found_nan, 1, __ATOMIC_RELAXED);
+    if (simd::any(nan)) report(MMM_FOUND_NAN);
   }
 
   // One byte per column: whether the result's mask keeps it in any of these rows.
@@ -105,16 +107,39 @@ class Writer {
  private:
   Vec without_minus_zero(Vec v) const { return simd::where((v != Vec{}) | verbatim_, v); }
 
+  void report(int64_t status) { __atomic_fetch_or(&job_.status, status, __ATOMIC_RELAXED); }
+
+  const Real* read_bias(Scratch& scratch) const {
+    if (!job_.bias) return nullptr;
+    Matrix bias{};
+    bias.data = const_cast<void*>(job_.bias);
+    bias.storage = job_.bias_storage;
+    if (!is_narrow(bias)) return static_cast<const Real*>(job_.bias) + cols_.first;
+    Real* widened = scratch.take<Real>(cols_.size);
+    widen_line(bias, cols_.first, cols_.size, widened);
+    return widened;
+  }
+
+  [[gnu::noinline]] void write_narrow(int64_t row) {
+    Bits nan{};
+    Line(line_, cols_.size).for_each_vector([&](int64_t i, Vec v) {
+      nan |= v != v;
+      simd::store(line_ + i, without_minus_zero(v));
+    });
+    if (simd::any(nan)) report(MMM_FOUND_NAN);
+    const bool held = narrow_line(job_.c, stored_index(job_.c.rows, row), cols_, line_);
+    if (!held && verbatim_[0]) report(MMM_OVERFLOWED);
+  }
+
   Real* target(int64_t row) const {
     const mmm_axis& rows = job_.c.rows;
     return static_cast<Real*>(job_.c.data) + stored_index(rows, row) * rows.stride + cols_.first;
   }
 
   [[gnu::noinline]] void finish(int64_t row, const Real* sums, int64_t step) {
-    const Real* bias = static_cast<const Real*>(job_.bias);
     for (int64_t i = 0; i < cols_.size; i += kLanes, sums += step) {
       Vec v = simd::load(sums);
-      if (bias) v += simd::load_up_to(bias + cols_.first + i, cols_.size - i);
+      if (bias_) v += simd::load_up_to(bias_ + i, cols_.size - i);
       simd::store(line_ + i, v);
     }
     // Every activation leaves a zero as it is, so masking first saves its cost.
@@ -127,6 +152,7 @@ class Writer {
   const bool plain_;
   const Bits verbatim_;
   Real* const line_;
+  const Real* const bias_;
   RowMask mask_;
 };
 

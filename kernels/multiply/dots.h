@@ -110,7 +110,8 @@ void run(Job& job, int64_t task, Scratch scratch) {
   const Range rows = tile.rows, cols = tile.cols;
   const Matrix bt = transposed(job.b);
   // Copying aligns the columns and spreads them over cache sets, which pays once they are reused.
-  const bool in_place = stored_by_rows(bt) && !bt.mask && !bt.cols.select && rows.size <= kBand;
+  const bool in_place =
+      stored_by_rows(bt) && !is_narrow(bt) && !bt.mask && !bt.cols.select && rows.size <= kBand;
   const int64_t stride = (ceil_div(job.tile_depth, kLanes) | 1) * kLanes;
   Writer writer(job, cols, scratch);
   Real* line = scratch.take<Real>(round_up(cols.size, kLanes));

@@ -35,6 +35,7 @@ struct Fused {
 
 inline constexpr int kChunk = 1024;  // depths of A that are looked at together
 inline constexpr int kPitch = kChunk + kCacheLine / sizeof(Real);
+inline constexpr int kNarrowAhead = 4;  // rows of B fetched ahead of the one being widened
 inline constexpr int kSlot = kBand + kListSlack;
 
 // Up to kBand rows of B, and for each row of A the non-zeros that meet them.
@@ -166,9 +167,13 @@ void add_stored_rows(const Job& job, Group& group, Real* a, Range depths, Range 
   const int64_t count = drop_dead_depths(a, group.rows, depths.size, live);
   for (int64_t first = 0; first < count; first += job.tile_depth) {
     const int64_t size = min(job.tile_depth, count - first);
-    for (int64_t d = 0; d < size; ++d)
+    for (int64_t d = 0; d < size; ++d) {
+      if (is_narrow(job.b) && first + d + kNarrowAhead < count)
+        prefetch<2>(stored_row(job.b, depths.first + live[first + d + kNarrowAhead], cols.first),
+                    cols.size * entry_bytes(job.b));
       group.lines[d] = reader.read(depths.first + live[first + d], buffers + d * stride);
-    group.next_count = job.b.cols.select ? 0 : min(size, count - first - size);
+    }
+    group.next_count = job.b.cols.select || is_narrow(job.b) ? 0 : min(size, count - first - size);
     for (int64_t d = 0; d < group.next_count; ++d)
       group.next_lines[d] = stored_row(job.b, depths.first + live[first + size + d], cols.first);
     add_group<Term>(group, a + first, size, cols.size, sums, stride);

@@ -28,9 +28,10 @@ struct Feature {
 };
 
 constexpr Feature kFeatures[] = {
-    {"fma", 1, kEcx, 12, kYmmState},      {"avx2", 7, kEbx, 5, kYmmState},
-    {"avx512f", 7, kEbx, 16, kZmmState},  {"avx512dq", 7, kEbx, 17, kZmmState},
-    {"avx512bw", 7, kEbx, 30, kZmmState}, {"avx512vl", 7, kEbx, 31, kZmmState},
+    {"fma", 1, kEcx, 12, kYmmState},      {"f16c", 1, kEcx, 29, kYmmState},
+    {"avx2", 7, kEbx, 5, kYmmState},      {"avx512f", 7, kEbx, 16, kZmmState},
+    {"avx512dq", 7, kEbx, 17, kZmmState}, {"avx512bw", 7, kEbx, 30, kZmmState},
+    {"avx512vl", 7, kEbx, 31, kZmmState},
 };
 
 bool has_bit(unsigned leaf, Register where, int bit) {

@@ -27,13 +27,13 @@ inline constexpr int kRun = max(4 * kLanes, 32);
 // One bit per live entry of up to kRun columns of a row.
 inline uint64_t read_run(const Matrix& x, int64_t row, Range cols) {
   Real run[kRun];
-  const Real* line = static_cast<const Real*>(x.data) + stored_index(x.rows, row) * x.rows.stride;
-  if (stored_by_rows(x) && !x.cols.select) {
-    line += x.cols.first + cols.first;
+  const Real* line = run;
+  if (stored_by_rows(x)) {
+    line = unmasked_row(x, row, cols, run);
   } else {
+    const Matrix stored = transposed(x);
     for (int64_t i = 0; i < cols.size; ++i)
-      run[i] = line[stored_index(x.cols, cols.first + i) * x.cols.stride];
-    line = run;
+      run[i] = *unmasked_row(stored, cols.first + i, {row, 1}, run + i);
   }
   if (x.mask) {
     char bytes[4 * kCacheLine];
@@ -51,7 +51,7 @@ inline uint64_t read_run(const Matrix& x, int64_t row, Range cols) {
 // Stands in for read_run in a rehearsal, so that the cache misses of a sample overlap.
 inline uint64_t fetch_run(const Matrix& x, int64_t row, Range cols) {
   if (stored_by_rows(x))
-    prefetch<2>(stored_row(x, row, cols.first), (cols.size + 15) * sizeof(Real));
+    prefetch<2>(stored_row(x, row, cols.first), (cols.size + 15) * entry_bytes(x));
   return 0;
 }
 

@@ -1,4 +1,4 @@
-// AVX2 with FMA. simd.h says what each name means.
+// AVX2 with FMA and F16C. simd.h says what each name means.
 #pragma once
 
 #include <immintrin.h>
@@ -29,6 +29,20 @@ inline auto load_first(const T* p, int count) {
   Lanes v{};
   memcpy(&v, p, count * sizeof(T));
   return v;
+}
+
+inline __m256 widen(const Float16* p) {
+  return _mm256_cvtph_ps(_mm_loadu_si128(reinterpret_cast<const __m128i*>(p)));
+}
+inline __m256 widen(const Bfloat16* p) {
+  const __m128i bits = _mm_loadu_si128(reinterpret_cast<const __m128i*>(p));
+  return _mm256_castsi256_ps(_mm256_slli_epi32(_mm256_cvtepu16_epi32(bits), 16));
+}
+inline __m256 widen(const int8_t* p) {
+  return _mm256_cvtepi32_ps(_mm256_cvtepi8_epi32(_mm_loadu_si64(p)));
+}
+inline void narrow(Float16* p, __m256 v) {
+  _mm_storeu_si128(reinterpret_cast<__m128i*>(p), _mm256_cvtps_ph(v, _MM_FROUND_TO_NEAREST_INT));
 }
 
 inline __m256 broadcast_pair(const float* p) {

@@ -19,6 +19,21 @@ inline unsigned live_lanes(float64x2_t v) {
   return vaddvq_u64(vbicq_u64(uint64x2_t{1, 2}, vceqzq_f64(v)));
 }
 
+inline float32x4_t widen(const Float16* p) {
+  return vcvt_f32_f16(vreinterpret_f16_u16(vld1_u16(&p->bits)));
+}
+inline float32x4_t widen(const Bfloat16* p) {
+  return vreinterpretq_f32_u32(vshll_n_u16(vld1_u16(&p->bits), 16));
+}
+inline float32x4_t widen(const int8_t* p) {
+  uint32_t four;
+  __builtin_memcpy(&four, p, sizeof four);
+  return vcvtq_f32_s32(vmovl_s16(vget_low_s16(vmovl_s8(vcreate_s8(four)))));
+}
+inline void narrow(Float16* p, float32x4_t v) {
+  vst1_u16(&p->bits, vreinterpret_u16_f16(vcvt_f16_f32(v)));
+}
+
 // ARM cores notice whole-line writes by themselves.
 inline void store_past_cache(float* p, float32x4_t v) { vst1q_f32(p, v); }
 inline void store_past_cache(double* p, float64x2_t v) { vst1q_f64(p, v); }

@@ -11,12 +11,19 @@
 //   keep(v, bytes)              v, zeroed in the lanes whose byte is 0
 //   transpose(v)                of kLanes vectors, in place
 //
+// and for float alone:
+//
+//   widen(p)                    a vector from Float16, Bfloat16 or int8_t, exactly
+//   narrow(p, v)                to Float16, rounding to nearest even
+//
 // The templates below are defaults, which a header may overload.
 #pragma once
 
 #include <string.h>
 
 #include <utility>
+
+#include "simd/narrow_types.h"
 
 #if defined(MMM_AVX512)
 #include "simd/avx512.h"
@@ -41,6 +48,8 @@ inline Vec load(const Real* p) {
   memcpy(&v, p, sizeof v);
   return v;
 }
+
+inline Vec widen(const Real* p) { return load(p); }
 
 inline void store(Real* p, Vec v) {
   typedef Real Unaligned __attribute__((vector_size(kBytes), aligned(sizeof(Real))));

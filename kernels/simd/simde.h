@@ -28,6 +28,18 @@ inline __m512 shuffle_quarters(__m512 a, __m512 b, int order) {
       [=](int i) { return (i < 8 ? a : b)[(order >> i / 4 * 2 & 3) * 4 + i % 4]; });
 }
 
+typedef int32_t Ints __attribute__((vector_size(64)));
+typedef uint16_t Shorts __attribute__((vector_size(32)));
+typedef int8_t Bytes __attribute__((vector_size(16)));
+
+inline __m512 from_halves(__m256i v) {
+  return by_lane<__m512>([=](int i) { return _cvtsh_ss(Shorts(v)[i]); });
+}
+
+inline __m256i to_halves(__m512 v) {
+  return __m256i(by_lane<Shorts>([=](int i) { return _cvtss_sh(v[i], 0); }));
+}
+
 template <class V>
 void aligned_store(void* p, V v) {
   if (reinterpret_cast<uintptr_t>(p) % sizeof v) __builtin_trap();
@@ -52,3 +64,15 @@ void aligned_store(void* p, V v) {
 #define _mm512_stream_pd mmm::simde::aligned_store
 #undef _mm_test_epi8_mask
 #define _mm_test_epi8_mask(a, b) (~_mm_movemask_epi8(_mm_cmpeq_epi8((a) & (b), __m128i{})) & 0xFFFF)
+#undef _mm512_cvtph_ps
+#define _mm512_cvtph_ps mmm::simde::from_halves
+#undef _mm512_cvtps_ph
+#define _mm512_cvtps_ph(v, rounding) mmm::simde::to_halves(v)
+#undef _mm512_cvtepu16_epi32
+#define _mm512_cvtepu16_epi32(v) \
+  __m512i(__builtin_convertvector(mmm::simde::Shorts(v), mmm::simde::Ints))
+#undef _mm512_cvtepi8_epi32
+#define _mm512_cvtepi8_epi32(v) \
+  __m512i(__builtin_convertvector(mmm::simde::Bytes(v), mmm::simde::Ints))
+#undef _mm512_cvtepi32_ps
+#define _mm512_cvtepi32_ps(v) __builtin_convertvector(mmm::simde::Ints(v), __m512)

@@ -12,9 +12,8 @@ from .._native.abi import DONE
 from .._native.memory import Array, address
 from .._operands.arrays import check_out, is_addressable, is_direct_target
 from .._operands.masks import MaskLike
-from .._operands.request import Request, Snapshot, make_request
+from .._operands.request import Holder, Request, make_request
 from .._plan.kernels import METHODS
-from .._plan.schedule import is_plainly_dense
 from .._run import blas, stacks
 from .._run.reuse import USE_BLAS, Programs, remember, shared_programs
 from .._settings.config import parse_name
@@ -55,15 +54,15 @@ def _shortcut(
         return None
     if (address(a), address(b)) != tuple(map(address, given)):
         return None
-    small = a.ndim == b.ndim == 2 and size * len(b) < SMALL_TERMS
-    always_blas = small and is_plainly_dense(len(a), len(b), b.shape[1], policy)
+    small = a.ndim == b.ndim == 2 and a.dtype == b.dtype == dtype and size * len(b) < SMALL_TERMS
+    always_blas = small and programs.always_blas
     empty = np.empty if size * dtype.itemsize < memory.ALIGNED_BYTES else memory.empty
     return _Shortcut(programs, request.shape, dtype, empty, policy.threads * small, always_blas)
 
 
 def matmul(
     a: ArrayLike,
-    b: ArrayLike | Snapshot,
+    b: ArrayLike | Holder,
     out: Array | None = None,
     *,
     a_mask: MaskLike = None,
@@ -94,9 +93,10 @@ def matmul(
         method = parse_name(method, METHODS, "method")
     key = None
     if type(a) is np.ndarray and a_mask is b_mask is out_mask is out is None:
-        y, store = (
-            (b._values, b._kept.programs) if isinstance(b, Snapshot) else (b, shared_programs)
-        )
+        y, scales, store = b, None, shared_programs
+        if isinstance(b, Holder):
+            y, scales, kept = b._snapshot
+            store = kept.programs
         if type(y) is np.ndarray and a.flags.aligned and y.flags.aligned:
             settings = resolve(4, method, backend, threads, reproducible)
             key = (settings, a.shape, a.strides, a.dtype, y.shape, y.strides, y.dtype)
@@ -104,7 +104,13 @@ def matmul(
                 programs, shape, dtype, empty, blas_threads, always_blas = known
                 if not always_blas:
                     c = empty(shape, dtype)
-                    status = programs.run(address(a), address(y), address(c))
+                    status = programs.run(
+                        address(a),
+                        address(y),
+                        address(c),
+                        0,
+                        address(scales.values) if scales else 0,
+                    )
                     if status == DONE:
                         return c
                 if blas_threads and (always_blas or status == USE_BLAS):

@@ -9,18 +9,19 @@ from numpy.typing import ArrayLike
 from .._native import memory
 from .._native.abi import ACTIVATIONS
 from .._native.memory import Array
-from .._operands.arrays import as_array, real_dtype
+from .._operands.arrays import as_stored, real_dtype
 from .._operands.integers import check_conversion
 from .._operands.labels import Labels, check_order, labels_of
 from .._operands.lower import Lowered, lower, lower_static
 from .._operands.masks import BlockMask
-from .._operands.operand import Epilogue, Kept, Operand, Product
+from .._operands.operand import Epilogue, Operand, Product
 from .._operands.request import Input
+from .._operands.snapshot import Snapshot, own_storage, take_snapshot
+from .._operands.storage import FLOAT32, storage_name
 from .._run.product import multiply
 from .._settings.config import parse_name
 from .._settings.policy import resolve
 from . import pickles
-from .prepared import snapshot
 
 _NAMES = ("w1", "w2", "b1", "b2")
 
@@ -55,7 +56,7 @@ class MLP:
     ) -> None:
         activation = parse_name(activation, tuple(ACTIVATIONS), "activation")
         given = {"w1": w1, "w2": w2} | {n: b for n, b in (("b1", b1), ("b2", b2)) if b is not None}
-        arrays = {name: as_array(value, name) for name, value in given.items()}
+        arrays = {name: as_stored(value, name) for name, value in given.items()}
         dtype = np.result_type(*(real_dtype(x.dtype, name) for name, (x, _) in arrays.items()))
         _check_shapes({name: x.shape for name, (x, _) in arrays.items()})
         self._first_labels = labels_of(w1)
@@ -66,28 +67,32 @@ class MLP:
         # Each neuron's weights are one contiguous row, in both products.
         first, visible = arrays["w1"]
         arrays["w1"] = first.T, None if visible is None else visible.T
-        copies = {
-            name: snapshot(x, keep, dtype, policy, name) for name, (x, keep) in arrays.items()
-        }
-        self._hold(copies, activation)
+        snapshots = {}
+        for name, array in arrays.items():
+            narrow = name.startswith("w") and dtype == FLOAT32
+            storage = own_storage(array[0], name) if narrow else dtype
+            snapshots[name] = take_snapshot(array, None, storage, policy, name)
+        self._hold(snapshots, activation)
 
-    def _hold(self, arrays: dict[str, Array], activation: str) -> None:
-        """`arrays["w1"]` is transposed."""
-        self._arrays, self._activation = arrays, activation
-        self._first = Input(arrays["w1"].T, None, Kept())
-        self._second = Input(arrays["w2"], None, Kept())
+    def _hold(self, snapshots: dict[str, Snapshot], activation: str) -> None:
+        """`snapshots["w1"]` is transposed."""
+        self._snapshots, self._activation = snapshots, activation
+        w1, w2 = snapshots["w1"], snapshots["w2"]
+        self._first = Input(w1.values.T, None, w1.kept, w1.scales)
+        self._second = Input(w2.values, None, w2.kept, w2.scales)
 
     def _bias(self, name: str, dtype: np.dtype[Any]) -> Array | None:
-        return self._arrays[name].astype(dtype, copy=False) if name in self._arrays else None
+        bias = self._snapshots.get(name)
+        return bias and bias.values.astype(dtype, copy=False)
 
     def __call__(self, x: ArrayLike, neurons: ArrayLike | BlockMask | None = None) -> Array:
         """Apply it to `x` of shape `(..., inputs)`.
 
         `neurons` is a mask of shape `(hidden,)`, or with one row per token.
         """
-        array, visible = as_array(x, "x")
+        array, visible = as_stored(x, "x")
         (inputs, hidden), outputs = self._first.array.shape, self._second.array.shape[1]
-        dtype = np.promote_types(real_dtype(array.dtype, "x"), self._first.array.dtype)
+        dtype = np.promote_types(real_dtype(array.dtype, "x"), self._snapshots["w1"].dtype)
         if array.shape[-1:] != (inputs,):
             raise ValueError(f"x has shape {array.shape}; its last dimension must be {inputs}")
         check_conversion(array, "x")
@@ -123,14 +128,16 @@ class MLP:
 
     def __repr__(self) -> str:
         (inputs, hidden), w2 = self._first.array.shape, self._second.array
-        return f"<mmm.MLP {inputs} -> {hidden} -> {w2.shape[1]}, {self._activation}, {w2.dtype}>"
+        sizes = f"{inputs} -> {hidden} -> {w2.shape[1]}"
+        return f"<mmm.MLP {sizes}, {self._activation}, {storage_name(w2.dtype)}>"
 
     def __getstate__(self) -> dict[str, Any]:
         arrays = {
-            name: pickles.dump(self._arrays[name]) if name in self._arrays else None
+            name: pickles.dump(self._snapshots[name]) if name in self._snapshots else None
             for name in _NAMES
         }
-        return {"version": pickles.VERSION, "activation": self._activation, **arrays}
+        version = max(array["version"] for array in arrays.values() if array)
+        return {"version": version, "activation": self._activation, **arrays}
 
     def __setstate__(self, state: object) -> None:
         fields = pickles.check_version(state, "MLP")
@@ -140,7 +147,8 @@ class MLP:
         arrays |= {n: pickles.load(fields[n], (1,), "MLP") for n in ("b1", "b2") if fields[n]}
         try:
             _check_shapes(
-                {name: x.shape for name, x in arrays.items()} | {"w1": arrays["w1"].T.shape}
+                {name: x.values.shape for name, x in arrays.items()}
+                | {"w1": arrays["w1"].values.T.shape}
             )
         except ValueError:
             raise pickles.damaged("MLP") from None

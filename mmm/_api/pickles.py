@@ -1,7 +1,10 @@
 """The pickled form of an array inside a Prepared or a layer.
 
-Version 1 is a dict of plain values that depends on neither the CPU nor numpy's version: "version",
-"dtype" ("<f4" or "<f8"), "shape", "data" (the C-ordered bytes) and "crc32" (of the three before).
+It is a dict of plain values that depend on neither the CPU nor numpy: "version", "dtype",
+"shape", "data" (the C-ordered, little-endian bytes) and "crc32" (of the three before). In version 1
+the dtype is "<f4" or "<f8", and those are still written so. In version 2 it is "float16",
+"bfloat16" or "int8", and for int8 the data ends with the scales.
+
 Packed forms are never stored, so nothing that is read here can steer a kernel's addresses.
 """
 
@@ -12,10 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from .._native import memory
 from .._native.memory import Array
+from .._operands.snapshot import Snapshot, empty_snapshot
+from .._operands.storage import FLOAT32, FLOAT64, INT8, NARROW, scales_shape, storage_name
 
-VERSION = 1
+VERSION = 2
+_DTYPES = {1: {"<f4": FLOAT32, "<f8": FLOAT64}, 2: {storage_name(d): d for d in NARROW}}
 
 
 class StoredDataError(pickle.UnpicklingError, ValueError):
@@ -41,27 +46,39 @@ def _checksum(dtype: str, shape: tuple[int, ...], data: bytes) -> int:
     return zlib.crc32(data, zlib.crc32(f"{dtype} {' '.join(map(str, shape))}".encode()))
 
 
-def dump(array: Array) -> dict[str, Any]:
-    dtype = f"<f{array.itemsize}"
-    data = array.astype(dtype, copy=False).tobytes()
-    crc32 = _checksum(dtype, array.shape, data)
-    return {"version": VERSION, "dtype": dtype, "shape": array.shape, "data": data, "crc32": crc32}
+def _arrays(snapshot: Snapshot) -> list[Array]:
+    """As bytes. Every machine that mmm runs on is little-endian."""
+    arrays = [snapshot.values, snapshot.scales.values] if snapshot.scales else [snapshot.values]
+    return [array.reshape(-1).view(np.uint8) for array in arrays]
 
 
-def load(state: object, ndims: tuple[int, ...], what: str) -> Array:
+def dump(snapshot: Snapshot) -> dict[str, Any]:
+    storage, shape = snapshot.values.dtype, snapshot.values.shape
+    version = 2 if storage in NARROW else 1
+    dtype = next(name for name, own in _DTYPES[version].items() if own == storage)
+    data = b"".join(array.data for array in _arrays(snapshot))
+    crc32 = _checksum(dtype, shape, data)
+    return {"version": version, "dtype": dtype, "shape": shape, "data": data, "crc32": crc32}
+
+
+def load(state: object, ndims: tuple[int, ...], what: str) -> Snapshot:
     fields = check_version(state, what)
     dtype, shape, data = fields.get("dtype"), fields.get("shape"), fields.get("data")
     if not (
         isinstance(dtype, str)
-        and dtype in ("<f4", "<f8")
+        and (storage := _DTYPES[fields["version"]].get(dtype)) is not None
         and isinstance(shape, tuple)
         and len(shape) in ndims
         and all(type(size) is int and size >= 0 for size in shape)
         and isinstance(data, bytes)
-        and len(data) == math.prod(shape) * np.dtype(dtype).itemsize
+        and len(data)
+        == math.prod(shape) * storage.itemsize
+        + (storage == INT8) * 2 * math.prod(scales_shape(shape))
         and fields.get("crc32") == _checksum(dtype, shape, data)
     ):
         raise damaged(what)
-    array = memory.empty(shape, np.dtype(dtype).newbyteorder("="))
-    array[...] = np.frombuffer(data, dtype).reshape(shape)
-    return array
+    snapshot, start = empty_snapshot(shape, storage), 0
+    for array in _arrays(snapshot):
+        array[...] = np.frombuffer(data, np.uint8)[start : start + len(array)]
+        start += len(array)
+    return snapshot

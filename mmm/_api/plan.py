@@ -12,7 +12,7 @@ from .._operands.request import Request, make_request
 from .._plan.kernels import METHODS
 from .._plan.problem import Problem
 from .._plan.sample import sample
-from .._plan.schedule import with_blas
+from .._plan.schedule import one_kernel, with_blas
 from .._run import stacks
 from .._run.route import Route, find_route
 from .._settings.config import parse_name
@@ -91,7 +91,11 @@ def _explain(request: Request, policy: Policy) -> Plan:
     if parts := route.schedule.parts:
         slowest = max((part.choice for part in parts), key=lambda choice: choice.nanoseconds)
         name, threads = slowest.name, slowest.threads
-        speedup = with_blas(Problem(m, k, n), policy).nanoseconds / route.schedule.nanoseconds
+        schedule = route.schedule
+        if slowest.kernel and not route.sample:  # it was priced as if nothing were zero
+            sampled = sample(route.product, library).problem
+            schedule = one_kernel(sampled, policy.replace(method=slowest.kernel.step))
+        speedup = with_blas(Problem(m, k, n), policy).nanoseconds / schedule.nanoseconds
     work = min(1.0, _terms(route, policy) / (m * k * n))
     return Plan(library.backend, name, threads, estimate.a, b_density, work, speedup, tuple(notes))
 

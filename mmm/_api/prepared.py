@@ -5,49 +5,47 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._native import memory
 from .._native.memory import Array
-from .._operands.arrays import addressable, as_array, real_dtype
+from .._operands.arrays import as_stored
 from .._operands.formats import ceil_div
-from .._operands.integers import check_conversion
 from .._operands.labels import check_order, labels_of
-from .._operands.lower import lower
 from .._operands.masks import MaskLike
-from .._operands.operand import Kept, Operand
-from .._operands.request import Snapshot
-from .._operands.scans import copy_into, masked_operand
-from .._settings.policy import Policy, resolve
+from .._operands.request import Holder
+from .._operands.snapshot import own_storage, take_snapshot
+from .._operands.storage import FLOAT32, NARROW, parse_storage, storage_name
+from .._settings.policy import resolve
 from . import pickles
 from .matmul import matmul
 
 
-class Prepared(Snapshot):
+class Prepared(Holder):
     """What `prepare` returns: pass it as `b` to `matmul`, or write `a @ prepared`."""
 
     __array_ufunc__ = None  # makes numpy leave `a @ prepared` to __rmatmul__
 
-    _lanes: int | None
-    _patterns: Array | None
+    _lanes: int | None = None
+    _patterns: Array | None = None
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         raise TypeError("make a Prepared with mmm.prepare(b)")
 
-    def _hold(self, values: Array, lanes: int | None) -> None:
-        values.flags.writeable = False
-        self._values, self._lanes, self._kept, self._patterns = values, lanes, Kept(), None
-
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self._values.shape)
+        return tuple(self._snapshot.values.shape)
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self._values.dtype
+        """Of the arithmetic: float32 for the narrow storages."""
+        return self._snapshot.dtype
+
+    @property
+    def storage(self) -> str:
+        return storage_name(self._snapshot.values.dtype)
 
     @property
     def nbytes(self) -> int:
         """The memory held: the snapshot, and each packed form that a product has needed."""
-        return self._values.nbytes + self._kept.nbytes
+        return self._snapshot.nbytes
 
     @property
     def patterns(self) -> Array:
@@ -58,7 +56,8 @@ class Prepared(Snapshot):
         """
         if self._patterns is None:
             lanes = self._lanes or resolve(self.dtype.itemsize).library.lanes
-            values = self._values if self._values.ndim == 2 else self._values[:, None]
+            values = self._snapshot.widened()
+            values = values if values.ndim == 2 else values[:, None]
             k, n = values.shape
             live = np.zeros((k, ceil_div(n, lanes) * lanes), bool)
             np.not_equal(values, 0, out=live[:, :n])
@@ -69,52 +68,46 @@ class Prepared(Snapshot):
         return self._patterns
 
     def toarray(self) -> Array:
-        """A copy of the masked matrix."""
-        return self._values.copy()
+        """A copy of the values that products use: masked, rounded, and in `dtype`."""
+        values = self._snapshot.widened()
+        return values.copy() if values is self._snapshot.values else values
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         if copy is False:
             raise ValueError("a Prepared can only be read as a copy; use toarray()")
-        return np.array(self._values, dtype)
+        return np.asarray(self.toarray(), dtype)
 
     def __rmatmul__(self, a: ArrayLike) -> Any:
         return matmul(a, self)
 
     def __repr__(self) -> str:
-        return f"<mmm.Prepared of shape {self.shape}, {self.dtype}>"
+        return f"<mmm.Prepared of shape {self.shape}, {self.storage}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return pickles.dump(self._values)
+        return pickles.dump(self._snapshot)
 
     def __setstate__(self, state: object) -> None:
-        self._hold(pickles.load(state, (1, 2), "Prepared"), None)
+        self._snapshot = pickles.load(state, (1, 2), "Prepared")
 
 
-def snapshot(b: object, mask: object, dtype: np.dtype[Any], policy: Policy, name: str) -> Array:
-    """A masked, aligned, C-ordered copy of a matrix or a vector."""
-    array, visible = as_array(b, name)
-    check_conversion(array, name)
-    array, lowered = lower(mask, array, visible, "mask", name)
-    values = memory.empty(array.shape, dtype)
-    if values.size:
-        source = masked_operand(addressable(np.atleast_2d(array), dtype), lowered, policy)
-        copy_into(Operand(np.atleast_2d(values)), source, policy)
-    return values
-
-
-def prepare(b: ArrayLike, mask: MaskLike = None, *, backend: str | None = None) -> Prepared:
+def prepare(
+    b: ArrayLike, mask: MaskLike = None, *, backend: str | None = None, storage: Any = None
+) -> Prepared:
     """Copy and mask a right operand once, for many products, which keep their plans in it.
 
-    Later changes to `b` do not reach the result. It is safe to share between threads, works under
-    any back end, and can be pickled.
+    `storage` is "float64", "float32", "float16", "bfloat16" or "int8", or such a dtype. By default
+    no value changes. Later changes to `b` do not reach the result. It is safe to share between
+    threads, works under any back end, and can be pickled.
     """
-    array, _ = as_array(b, "b")
-    dtype = real_dtype(array.dtype, "b")
+    array, _ = given = as_stored(b, "b")
+    own = b._snapshot.values.dtype if isinstance(b, Prepared) else own_storage(array, "b")
+    storage = own if storage is None else parse_storage(storage)
     if array.ndim not in (1, 2):
         raise ValueError(f"b has shape {array.shape}; prepare takes one matrix or vector at a time")
-    policy = resolve(dtype.itemsize, backend=backend)
+    policy = resolve(max(storage.itemsize, FLOAT32.itemsize), backend=backend)
     check_order(labels_of(b), labels_of(mask), "b", "mask")
     prepared = Prepared.__new__(Prepared)
-    prepared._labels, prepared._integers = labels_of(b), array.dtype.kind != "f"
-    prepared._hold(snapshot(b, mask, dtype, policy, "b"), policy.library.lanes)
+    prepared._snapshot = take_snapshot(given, mask, storage, policy, "b")
+    prepared._labels, prepared._lanes = labels_of(b), policy.library.lanes
+    prepared._integers = array.dtype.kind in "biu" and storage not in NARROW
     return prepared

@@ -5,11 +5,13 @@ from ctypes import Structure, c_double, c_int64, c_void_p
 from enum import IntEnum, auto
 from typing import Any
 
-ABI_VERSION = 3
+ABI_VERSION = 4
 MAX_BANDS = 16
 SLOT_SHIFT = 60
 HEADER_BYTES = 4096
-DONE, FOUND_NAN, PAUSED, UNKNOWN, FIRST_KEY = 0, 1, 2, 3, 16
+SCALE_RUN = 64
+FULL, FLOAT16, BFLOAT16, INT8 = range(4)
+DONE, FOUND_NAN, OVERFLOWED, PAUSED, UNKNOWN, FIRST_KEY = 0, 1, 2, 4, 8, 16
 ACTIVATIONS = {"relu": 1, "gelu": 2, "gelu_tanh": 3}
 
 
@@ -31,6 +33,7 @@ class Slot(IntEnum):
     B = 3 << SLOT_SHIFT
     C = 4 << SLOT_SHIFT
     BIAS = 5 << SLOT_SHIFT
+    SCALES = 6 << SLOT_SHIFT
 
 
 def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
@@ -49,6 +52,9 @@ class Matrix(Structure):
         *_fields(c_int64, "cols_keep_stride cols_block mask"),
         ("keep", c_void_p),
         ("threshold", c_double),
+        ("storage", c_int64),
+        ("scales", c_void_p),
+        ("pitch", c_int64),
     )
 
 
@@ -68,9 +74,9 @@ class Job(Structure):
         *_fields(Matrix, "a b c"),
         *_fields(c_int64, "accumulate bypass_cache"),
         ("bias", c_void_p),
-        *_fields(c_int64, "activation top_k"),
+        *_fields(c_int64, "bias_storage activation top_k"),
         ("live_depths", c_void_p),
-        ("found_nan", c_int64),
+        ("status", c_int64),
     )
 
 

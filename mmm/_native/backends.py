@@ -12,8 +12,8 @@ class Backend(NamedTuple):
 # Best first.
 BACKENDS = {
     "avx512": Backend(
-        ("avx2", "fma", "avx512f", "avx512vl", "avx512bw", "avx512dq"), 64, ("x86_64",)
+        ("avx2", "fma", "f16c", "avx512f", "avx512vl", "avx512bw", "avx512dq"), 64, ("x86_64",)
     ),
-    "avx2": Backend(("avx2", "fma"), 32, ("x86_64",)),
+    "avx2": Backend(("avx2", "fma", "f16c"), 32, ("x86_64",)),
     "generic": Backend((), 16, ("x86_64", "aarch64")),
 }

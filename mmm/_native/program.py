@@ -12,7 +12,7 @@ Pool = tuple[int | None, int]  # a program's `parallel` and `team`
 
 
 class Program:
-    """`owners` keep alive what the jobs point to. `buffer_bytes` lie behind Slot.BUFFERS."""
+    """`buffer_bytes` lie behind Slot.BUFFERS."""
 
     def __init__(
         self,
@@ -20,9 +20,8 @@ class Program:
         pool: Pool,
         jobs: Sequence[abi.Job],
         buffer_bytes: int = 0,
-        owners: object = None,
     ) -> None:
-        self.library, self.owners = library, owners
+        self.library = library
         self.native = native = abi.Program((abi.Job * len(jobs))(*jobs), len(jobs), *pool)
         self.address = ctypes.addressof(native)
         self.threads = max([job.threads for job in jobs], default=0)
@@ -30,12 +29,12 @@ class Program:
         native.buffers_offset = abi.HEADER_BYTES + self.threads * native.scratch_bytes
         self.nbytes = native.buffers_offset + buffer_bytes
 
-    def run(self, a: int = 0, b: int = 0, c: int = 0, bias: int = 0) -> int:
+    def run(self, a: int = 0, b: int = 0, c: int = 0, bias: int = 0, scales: int = 0) -> int:
         """Bind these addresses and run to the end, pausing now and then for signal handlers."""
         workspace = borrow(self.nbytes)
-        status: int = self.library.run(self.address, workspace.address, a, b, c, bias)
+        status: int = self.library.run(self.address, workspace.address, a, b, c, bias, scales)
         while status == PAUSED:
-            status = self.library.resume(self.address, workspace.address, a, b, c, bias)
+            status = self.library.resume(self.address, workspace.address, a, b, c, bias, scales)
         give_back(workspace, self.threads)
         if status == UNKNOWN:
             raise BackendError(f"a library met a step or activation that it lacks; {REBUILD}")

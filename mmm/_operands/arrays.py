@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._native.memory import Array
+from .storage import BFLOAT16, FLOAT32, NARROW, as_numbers
 
 
 class _TensorMemory:
@@ -25,36 +26,36 @@ class _TensorMemory:
 
 
 @functools.cache
-def _numpy_typestr(torch_dtype: object) -> str | None:
+def numpy_dtype(torch_dtype: object) -> np.dtype[Any] | None:
     name = str(torch_dtype).removeprefix("torch.")
-    return (
-        np.dtype(name).str
-        if re.fullmatch(r"bool|u?int(8|16|32|64)|float(16|32|64)", name)
-        else None
-    )
+    if re.fullmatch(r"bool|u?int(8|16|32|64)|float(16|32|64)", name):
+        return np.dtype(name)
+    return BFLOAT16 if name == "bfloat16" else None
 
 
 def view_of_tensor(tensor: Any) -> Array:
     """A plain CPU tensor's own memory. Do not keep it: the tensor may be resized."""
-    typestr = _numpy_typestr(tensor.dtype)
-    assert typestr is not None
+    dtype = numpy_dtype(tensor.dtype)
+    assert dtype is not None
     if not tensor.numel():
-        return np.empty(tensor.shape, typestr)
-    return np.asarray(_TensorMemory(tensor, typestr))
+        return np.empty(tensor.shape, dtype)
+    return np.asarray(_TensorMemory(tensor, f"|V{dtype.itemsize}")).view(dtype)
 
 
 def _read_tensor(torch: Any, tensor: Any, name: str) -> Array:
     if not tensor.is_cpu or tensor.layout != torch.strided or tensor.is_nested:
         raise TypeError(f"{name} must be a dense tensor on the CPU; pass {name}.cpu().to_dense()")
     tensor = tensor.detach().resolve_neg()
-    if tensor.is_floating_point() and _numpy_typestr(tensor.dtype) is None:
+    if tensor.is_floating_point() and numpy_dtype(tensor.dtype) is None:
         tensor = tensor.float()
-    if type(tensor) is not torch.Tensor or not _numpy_typestr(tensor.dtype):
+    if type(tensor) is not torch.Tensor or not tensor.data_ptr():
+        tensor = tensor.clone()  # of a subclass that holds its values in another form, a plain one
+    if type(tensor) is not torch.Tensor or numpy_dtype(tensor.dtype) is None:
         return np.asarray(tensor)
-    return view_of_tensor(tensor if tensor.data_ptr() else tensor.clone())
+    return view_of_tensor(tensor)
 
 
-def as_array(value: object, name: str) -> tuple[Array, Array | None]:
+def as_stored(value: object, name: str) -> tuple[Array, Array | None]:
     """The value as a plain array, and for a numpy.ma array the entries that are not hidden."""
     array, visible = value, None
     if type(array) is not np.ndarray:
@@ -72,7 +73,16 @@ def as_array(value: object, name: str) -> tuple[Array, Array | None]:
             array = np.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} is not an array of numbers: {error}") from None
-    return array.astype(np.float32) if _is_foreign(array.dtype) else array, visible
+    if _is_foreign(array.dtype):
+        in_place = array.dtype.type.__name__ == "bfloat16" and array.dtype.isnative
+        array = array.view(BFLOAT16) if in_place else array.astype(np.float32)
+    return array, visible
+
+
+def as_array(value: object, name: str) -> tuple[Array, Array | None]:
+    """The same, in a dtype that numpy can compute with."""
+    array, visible = as_stored(value, name)
+    return as_numbers(array), visible
 
 
 @functools.lru_cache(maxsize=256)
@@ -83,7 +93,7 @@ def _is_foreign(dtype: np.dtype[Any]) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def _promote(dtype: np.dtype[Any]) -> np.dtype[Any] | None:
-    if _is_foreign(dtype):
+    if _is_foreign(dtype) or dtype in NARROW:
         return np.dtype(np.float32)
     if dtype.kind not in "biuf" or dtype.itemsize > 8:
         return None
@@ -111,12 +121,15 @@ def element_strides(matrix: Array) -> tuple[int, int]:
 
 
 def is_addressable(matrix: Array, dtype: np.dtype[Any]) -> bool:
-    """Whether its rows or columns are contiguous runs of this dtype."""
-    return matrix.dtype == dtype and matrix.flags.aligned and 1 in element_strides(matrix)
+    """Whether its rows or columns are contiguous runs that kernels of this dtype can read."""
+    readable = matrix.dtype == dtype or (dtype == FLOAT32 and matrix.dtype in NARROW)
+    return readable and matrix.flags.aligned and 1 in element_strides(matrix)
 
 
 def addressable(matrix: Array, dtype: np.dtype[Any]) -> Array:
-    return matrix if is_addressable(matrix, dtype) else np.array(matrix, dtype, order="K")
+    return (
+        matrix if is_addressable(matrix, dtype) else np.array(as_numbers(matrix), dtype, order="K")
+    )
 
 
 def is_direct_target(matrix: Array) -> bool:

@@ -17,6 +17,7 @@ from .masks import (
     broadcasts,
     rounded_threshold,
 )
+from .storage import BFLOAT16, FLOAT32, as_numbers
 
 
 class Lowered(NamedTuple):
@@ -107,20 +108,25 @@ def lower(
         if mask is None:
             mask = visible
         else:
-            operand = np.where(visible, operand, operand.dtype.type(0))
+            operand = np.where(visible, operand, np.zeros((), operand.dtype))
     if mask is None:
         return operand, None
     if type(mask) is Positive:
         return operand, Lowered(Mask.POSITIVE)
     if type(mask) is Threshold:
-        return operand, Lowered(Mask.THRESHOLD, value=rounded_threshold(mask.t, operand.dtype))
+        return operand, Lowered(
+            Mask.THRESHOLD,
+            value=rounded_threshold(
+                mask.t, FLOAT32 if operand.dtype == BFLOAT16 else operand.dtype
+            ),
+        )
     if type(mask) is TopK:
         keeps_all = mask.k >= operand.shape[-1]
         return operand, None if keeps_all else Lowered(Mask.TOP_OF_ROWS, value=mask.k)
     if isinstance(mask, type):
         raise TypeError(f"{name} is the class {mask.__name__}; pass {mask.__name__}(...) instead")
     if callable(mask) and not isinstance(mask, BlockMask):
-        frozen = operand.view()
+        frozen = as_numbers(operand).view()
         frozen.flags.writeable = False
         mask, name = mask(frozen), f"what {name} returned"
     return operand, lower_static(mask, operand.shape, name, owner)

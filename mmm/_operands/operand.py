@@ -9,6 +9,7 @@ from .._native import abi, memory
 from .._native.memory import Array, address
 from .arrays import element_strides
 from .lower import Lowered
+from .storage import FLOAT32, NARROW, Scales
 
 
 class Kept:
@@ -31,6 +32,7 @@ class Operand(NamedTuple):
     rows: Array | None = None
     cols: Array | None = None
     kept: Kept | None = None
+    scales: Scales | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -46,13 +48,22 @@ class Operand(NamedTuple):
         return self.rows is None and self.cols is None
 
     @property
+    def narrow(self) -> bool:
+        return self.array.itemsize < FLOAT32.itemsize
+
+    @property
     def plain(self) -> bool:
-        return self.mask is None and self.rows is None and self.cols is None
+        """Whether BLAS can take the array as it is."""
+        return self.mask is None and self.whole and not self.narrow
 
     def native(self, slot: abi.Slot | None = None) -> abi.Matrix:
         """It points into this operand's arrays; with a slot, not into the values."""
         row_stride, col_stride = element_strides(self.array)
         native = abi.Matrix(slot or address(self.array), row_stride, 0, None, 0, 1, col_stride)
+        native.storage = NARROW.get(self.array.dtype, abi.FULL)
+        if self.scales:
+            native.scales = abi.Slot.SCALES if slot else address(self.scales.values)
+            native.pitch = self.scales.pitch
         if self.rows is not None:
             native.rows_select = address(self.rows)
         if self.cols is not None:
@@ -69,20 +80,34 @@ class Operand(NamedTuple):
         """Some of the rows and columns that are already selected."""
         if rows is None and cols is None:
             return self
-        return Operand(self.array, self.mask, _within(self.rows, rows), _within(self.cols, cols))
+        return Operand(
+            self.array,
+            self.mask,
+            _within(self.rows, rows),
+            _within(self.cols, cols),
+            None,
+            self.scales,
+        )
 
     def span(self, axis: int, start: int, stop: int) -> "Operand":
         """A range of rows (axis 0) or columns (axis 1)."""
-        if self.plain:
+        if self.whole and not (self.mask or self.scales):
             return Operand(self.array[:, start:stop] if axis else self.array[start:stop])
         chosen = np.arange(start, min(stop, self.shape[axis]))
         return self.select(cols=chosen) if axis else self.select(rows=chosen)
 
     def unmasked(self) -> "Operand":
-        return Operand(self.array, None, self.rows, self.cols)
+        return self._replace(mask=None)
 
     def transposed(self) -> "Operand":
-        return Operand(self.array.T, self.mask and self.mask.transposed(), self.cols, self.rows)
+        return Operand(
+            self.array.T,
+            self.mask and self.mask.transposed(),
+            self.cols,
+            self.rows,
+            self.kept,
+            self.scales,
+        )
 
 
 def _within(outer: Array | None, inner: Array | None) -> Array | None:
@@ -106,7 +131,9 @@ class Epilogue(NamedTuple):
         return 0 if self.bias is None else address(self.bias)
 
     def add_to(self, job: abi.Job) -> None:
-        job.bias, job.activation = None if self.bias is None else abi.Slot.BIAS, self.activation
+        job.activation = self.activation
+        if self.bias is not None:
+            job.bias, job.bias_storage = abi.Slot.BIAS, NARROW.get(self.bias.dtype, abi.FULL)
 
 
 NO_EPILOGUE = Epilogue()

@@ -6,19 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._native.memory import Array
-from .._settings.policy import Policy
-from .arrays import addressable, as_array, real_dtype
+from .._settings.policy import Policy, resolve
+from .arrays import addressable, as_stored, real_dtype
 from .labels import Labels, check_product
 from .lower import Lowered, lower, lower_static, pick
 from .operand import Kept, Operand, Product
-from .scans import masked_operand
+from .scans import masked_operand, materialize
+from .snapshot import Snapshot
+from .storage import FLOAT32, Scales
 
 
-class Snapshot:
+class Holder:
     """What the layers below the API know of a Prepared."""
 
-    _values: Array
-    _kept: Kept
+    _snapshot: Snapshot
     _labels: Labels = ()
     _integers = False
 
@@ -29,9 +30,10 @@ class Input(NamedTuple):
     array: Array
     mask: Lowered | None
     kept: Kept | None = None
+    scales: Scales | None = None
 
     def at(self, index: tuple[int, ...]) -> "Input":
-        return Input(pick(self.array, index), self.mask and self.mask.at(index), self.kept)
+        return self._replace(array=pick(self.array, index), mask=self.mask and self.mask.at(index))
 
     def operand(self, dtype: np.dtype[Any], policy: Policy) -> Operand:
         """As one matrix; a stack becomes a tall one."""
@@ -39,9 +41,11 @@ class Input(NamedTuple):
         if array.ndim > 2:
             mask = mask and mask.flattened(array.shape)
             array = array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
+        if self.scales and dtype != FLOAT32:
+            array = materialize(Operand(array, scales=self.scales), resolve(FLOAT32.itemsize))
         matrix = addressable(array, dtype)
         if mask is None:
-            return Operand(matrix, kept=self.kept if matrix is array else None)
+            return Operand(matrix, None, None, None, *self[2:] if matrix is self.array else ())
         return masked_operand(matrix, mask, policy)
 
 
@@ -71,15 +75,8 @@ class Request(NamedTuple):
         return Request(self.a.at(index), self.b.at(index), out_mask, shape, shape, self.dtype)
 
 
-def _read(value: object, name: str) -> tuple[Array, Array | None, Kept | None]:
-    if isinstance(value, Snapshot):
-        return value._values, None, value._kept if name == "b" else None
-    array, visible = as_array(value, name)
-    return array, visible, None
-
-
 def _holds_integers(value: object, array: Array) -> bool:
-    return value._integers if isinstance(value, Snapshot) else array.dtype.kind != "f"
+    return value._integers if isinstance(value, Holder) else array.dtype.kind in "biu"
 
 
 def _batch_shape(a: Array, b: Array) -> tuple[int, ...]:
@@ -117,8 +114,14 @@ def _lower_out_mask(mask: object, shape: tuple[int, ...], a: Array, b: Array) ->
 
 
 def make_request(a: object, b: object, a_mask: object, b_mask: object, out_mask: object) -> Request:
-    x, x_visible, _ = _read(a, "a")
-    y, y_visible, kept = _read(b, "b")
+    x, x_visible = (a._snapshot.widened(), None) if isinstance(a, Holder) else as_stored(a, "a")
+    kept = scales = y_visible = None
+    if not isinstance(b, Holder):
+        y, y_visible = as_stored(b, "b")
+    elif b_mask is None:
+        y, scales, kept = b._snapshot
+    else:
+        y = b._snapshot.widened()
     dtype = np.promote_types(real_dtype(x.dtype, "a"), real_dtype(y.dtype, "b"))
     batch = _batch_shape(x, y)
     if x is not a or y is not b:
@@ -134,5 +137,5 @@ def make_request(a: object, b: object, a_mask: object, b_mask: object, out_mask:
     if y.ndim == 1:
         y, y_mask, kept = y[:, None], y_mask and y_mask.transposed(), None
     stack_shape = batch + (rows or (1,)) + (cols or (1,))
-    sides = Input(x, x_mask), Input(y, y_mask, kept)
+    sides = Input(x, x_mask), Input(y, y_mask, kept, scales)
     return Request(*sides, result_mask, shape, stack_shape, dtype, integers)

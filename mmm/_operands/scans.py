@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from .._native import memory
-from .._native.abi import FOUND_NAN, Job, Mask
+from .._native.abi import Job, Mask
 from .._native.memory import Array, address
 from .._native.program import Program
 from .._settings.policy import Policy
 from .lower import Lowered
 from .operand import NO_EPILOGUE, Epilogue, Operand
+from .storage import FLOAT32
 
 # A thread is worth waking for this many.
 ENTRIES_PER_THREAD = 1 << 16
@@ -22,13 +23,11 @@ def _scan(step: str, job: Job, x: Operand, policy: Policy, bias: int = 0) -> int
     return Program(policy.library, policy.pool, [job]).run(bias=bias)
 
 
-def copy_into(
-    target: Operand, x: Operand, policy: Policy, epilogue: Epilogue = NO_EPILOGUE
-) -> bool:
-    """Copy, through the masks of both. Returns whether the target now holds a NaN."""
+def copy_into(target: Operand, x: Operand, policy: Policy, epilogue: Epilogue = NO_EPILOGUE) -> int:
+    """Copy, through the masks and storages of both. Returns a status."""
     job = Job(m=x.shape[0], n=x.shape[1], c=target.native())
     epilogue.add_to(job)
-    return _scan("copy", job, x, policy, epilogue.bias_address) == FOUND_NAN
+    return _scan("copy", job, x, policy, epilogue.bias_address)
 
 
 def materialize(x: Operand, policy: Policy) -> Array:
@@ -37,7 +36,7 @@ def materialize(x: Operand, policy: Policy) -> Array:
         return x.array
     if not x.by_rows:
         return materialize(x.transposed(), policy).T
-    copy = memory.empty(x.shape, x.array.dtype)
+    copy = memory.empty(x.shape, FLOAT32 if x.narrow else x.array.dtype)
     copy_into(Operand(copy), x, policy)
     return copy
 
@@ -62,6 +61,7 @@ def _find_cutoffs(matrix: Array, top_k: int, policy: Policy) -> Array:
 def masked_operand(matrix: Array, mask: Lowered | None, policy: Policy) -> Operand:
     """An addressable matrix under a mask, with its top-k cutoffs found."""
     if mask and mask.kind >= Mask.TOP_OF_ROWS:
+        matrix = materialize(Operand(matrix), policy)
         ranked = matrix if mask.kind == Mask.TOP_OF_ROWS else matrix.T
         mask = mask._replace(keep=_find_cutoffs(ranked, int(mask.value), policy))
     return Operand(matrix, mask)

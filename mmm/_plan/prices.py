@@ -36,6 +36,7 @@ LIST = 7.0  # starting a loop of unknown length: one mispredicted branch
 LISTED = 1.3  # adding a non-zero to the list of its row
 SCATTERED = 4.0  # or to that of its column
 PASSED_VECTOR = 2.0  # fetching a packed vector of B from another core's cache or from L3
+WIDENED = 0.5  # making a vector of floats from narrow storage
 GATHERED = 0.4  # reading one entry through a selection
 SCAN_CALL = 20_000  # the Python around a scan of its own
 PACKING_PASSES = 4  # writing a copy that misses the cache, and reading it back
@@ -69,12 +70,23 @@ def list_a(p: Problem, policy: Policy, per_entry: float, *, transpose: bool) -> 
     return scan(policy, p.m * p.k, transpose=transpose) + p.m * p.k * (tests + p.a * per_entry)
 
 
+def read_b(p: Problem, policy: Policy) -> float:
+    """One pass, as rows in the product's dtype."""
+    entries = p.k * p.n
+    widen = (p.b_bytes < 1) * WIDENED * entries / policy.library.lanes
+    return (
+        scan(policy, entries, transpose=not p.b_by_rows)
+        - move(policy, entries * (1 - p.b_bytes))
+        + widen
+    )
+
+
 def pack_b(p: Problem, policy: Policy, live: float) -> float:
     """Packing B, if it is not prepared, and reading the packed form back."""
     packed = move(policy, live * p.k * p.n)
     if p.b_prepared:
         return STREAMED * packed
-    return scan(policy, p.k * p.n, transpose=not p.b_by_rows) + PACKING_PASSES * packed
+    return read_b(p, policy) + PACKING_PASSES * packed
 
 
 def write(p: Problem, policy: Policy) -> float:

@@ -11,6 +11,10 @@ from .._settings.policy import Policy
 SLAB_DEPTH = 4096
 
 
+# Up to this many rows of A share one pass over B, whatever their zeros.
+FEW_ROWS = 8
+
+
 class Problem(NamedTuple):
     """Densities are shares from 0 to 1."""
 
@@ -27,7 +31,9 @@ class Problem(NamedTuple):
     b_by_rows: bool = True
     a_plain: bool = True  # no mask and no selection
     b_plain: bool = True
-    b_prepared: bool = False
+    b_prepared: bool = False  # it keeps its packed forms
+    b_bytes: float = 1  # of an entry, as a share of what the product computes in
+    b_in_place: bool = False  # row-major, with no mask and all its columns
 
     @property
     def slab(self) -> int:

@@ -1,7 +1,7 @@
 """Looks at a sample of the operands and of the result's mask, and states the Problem."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from .._native import abi
 from .._native.loader import Library
 from .._operands.formats import ceil_div, round_up
 from .._operands.lower import Lowered
-from .._operands.operand import Product
+from .._operands.operand import Operand, Product
 from .problem import Problem
 
 # One short run is read for every so many multiply-adds, which keeps a sample under 1% of a product.
@@ -54,6 +54,20 @@ def _kept_shares(mask: Lowered, library: Library) -> tuple[float, float]:
     )
 
 
+def layout_of(a: Operand, b: Operand, library: Library) -> tuple[Any, ...]:
+    """The fields of a Problem from `a_by_rows` on."""
+    prepared, in_place = bool(b.kept) and not b.narrow, b.by_rows and not b.mask and b.cols is None
+    return (
+        a.by_rows,
+        b.by_rows,
+        a.plain,
+        b.plain,
+        prepared,
+        b.array.itemsize / library.itemsize,
+        in_place,
+    )
+
+
 def sample(product: Product, library: Library, probes: int = 0) -> Sample:
     (a, b, out_mask, _), (m, k, n) = product, product.sizes
     band_rows = round_up(ceil_div(m, abi.MAX_BANDS), library.block)
@@ -63,5 +77,6 @@ def sample(product: Product, library: Library, probes: int = 0) -> Sample:
     library.sample(sampling, found)
     densities = found.rounded_a, found.rounded_depths, found.rounded_b_vectors, found.base
     kept = _kept_shares(out_mask, library) if out_mask else (1, 1)
-    layout = a.by_rows, b.by_rows, a.plain, b.plain, b.kept is not None
-    return Sample(Problem._make((m, k, n, *densities, *kept, *layout)), found, sampling)
+    return Sample(
+        Problem._make((m, k, n, *densities, *kept, *layout_of(a, b, library))), found, sampling
+    )

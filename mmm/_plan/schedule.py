@@ -3,7 +3,7 @@
 import functools
 from typing import NamedTuple
 
-from .._operands.formats import Tiling
+from .._operands.formats import NOTHING, Tiling, ceil_div
 from .._settings.policy import Policy
 from . import prices
 from .kernels import KERNELS
@@ -72,8 +72,11 @@ def _with_kernel(kernel: Kernel, p: Problem, policy: Policy) -> Choice:
     alone = kernel.price(p, policy, kernel.tiling(p, policy.replace(threads=1)))
     policy = policy.replace(threads=_useful_threads(alone, policy))
     tiling = kernel.tiling(p, policy)
-    cost = kernel.price(p, policy, tiling) / policy.threads + NATIVE_OVERHEAD_NANOSECONDS
-    return Choice(kernel, tiling, policy.threads, cost)
+    threads, tasks = policy.threads, ceil_div(p.m, tiling.rows) * ceil_div(p.n, tiling.cols)
+    if kernel.a_format is kernel.b_format is NOTHING:
+        threads = min(threads, tasks)
+    cost = kernel.price(p, policy, tiling) / threads + NATIVE_OVERHEAD_NANOSECONDS
+    return Choice(kernel, tiling, threads, cost)
 
 
 def with_blas(p: Problem, policy: Policy) -> Choice:

@@ -3,14 +3,14 @@
 import functools
 from typing import Any, NamedTuple
 
-from .._native import memory
+from .._native import abi, memory
 from .._native.abi import Job, Packed, Slot
 from .._native.loader import Library
 from .._native.program import Program
 from .._operands.formats import NOTHING, PATTERNS, Format, Tiling, ceil_div, round_up
 from .._operands.operand import Operand, Product
 from .._plan.problem import SLAB_DEPTH
-from .._plan.schedule import Choice, Schedule
+from .._plan.schedule import Choice, Part, Schedule
 from .._settings.policy import Policy
 
 # A is packed some rows at a time, into less than its own size and within these bounds. Many
@@ -83,33 +83,53 @@ def _packed_b(b: Operand, form: Format, tiling: Tiling, policy: Policy) -> list[
     return b.kept.packed.setdefault(key, slabs)
 
 
+def _jobs(
+    part: Part, product: Product, target: abi.Matrix, policy: Policy
+) -> tuple[list[Job], int]:
+    """And the bytes of buffers that they pack into."""
+    (choice, ranges), (m, k, n), b, jobs = part, product.sizes, product.b, []
+    assert choice.kernel is not None
+    prepared = None
+    # A narrow B is packed anew each time, since the packed forms are wide.
+    if b.kept and not b.narrow and choice.kernel.b_format is not NOTHING:
+        prepared = _packed_b(b, choice.kernel.b_format, choice.tiling, policy)
+    layout = lay_out(policy.library, choice, m, k, n, prepared is None)
+    job = Job.from_buffer_copy(layout.job)
+    job.a, job.b, job.c = product.a.native(Slot.A), b.native(Slot.B), target
+    job.bypass_cache = m * n * policy.library.itemsize >= BYPASS_CACHE_BYTES
+    for slab, depth in enumerate(range(0, k, layout.slab_depth)):
+        job.k, job.accumulate = min(layout.slab_depth, k - depth), slab > 0
+        job.a.cols_first = job.b.rows_first = depth
+        job.pack_b = layout.job.pack_b
+        if prepared:
+            job.packed_b = prepared[slab][1]
+        if depth + layout.slab_depth >= k:
+            product.epilogue.add_to(job)
+        for start, stop in ranges:
+            for row in range(start, stop, layout.slab_rows):
+                job.m = min(layout.slab_rows, stop - row)
+                job.a.rows_first = job.c.rows_first = row
+                jobs.append(Job.from_buffer_copy(job))
+                job.pack_b = 0
+    return jobs, layout.nbytes
+
+
 def build(schedule: Schedule, product: Product, c: Operand, policy: Policy) -> Program:
-    """The values of A, B, C and the bias are left to each call. For BLAS there is no job."""
-    (m, k, n), b, jobs, nbytes, owners = product.sizes, product.b, [], 0, []
-    for choice, ranges in schedule.parts:
-        if choice.kernel is None:
-            continue
-        prepared = None
-        if b.kept and choice.kernel.b_format is not NOTHING:
-            prepared = _packed_b(b, choice.kernel.b_format, choice.tiling, policy)
-            owners.append(prepared)
-        layout = lay_out(policy.library, choice, m, k, n, prepared is None)
-        nbytes = max(nbytes, layout.nbytes)
-        job = Job.from_buffer_copy(layout.job)
-        job.a, job.b, job.c = product.a.native(Slot.A), b.native(Slot.B), c.native(Slot.C)
-        job.bypass_cache = c.array.nbytes >= BYPASS_CACHE_BYTES
-        for slab, depth in enumerate(range(0, k, layout.slab_depth)):
-            job.k, job.accumulate = min(layout.slab_depth, k - depth), slab > 0
-            job.a.cols_first = job.b.rows_first = depth
-            job.pack_b = layout.job.pack_b
-            if prepared:
-                job.packed_b = prepared[slab][1]
-            if depth + layout.slab_depth >= k:
-                product.epilogue.add_to(job)
-            for start, stop in ranges:
-                for row in range(start, stop, layout.slab_rows):
-                    job.m = min(layout.slab_rows, stop - row)
-                    job.a.rows_first = job.c.rows_first = row
-                    jobs.append(Job.from_buffer_copy(job))
-                    job.pack_b = 0
-    return Program(policy.library, policy.pool, jobs, nbytes, owners)
+    """The values of A, B, C and the bias are left to each call. For BLAS there is no job.
+
+    Packed forms that it points to live as long as B's `kept`.
+    """
+    if schedule.uses_blas:
+        return Program(policy.library, policy.pool, [])
+    built = [_jobs(part, product, c.native(Slot.C), policy) for part in schedule.parts]
+    jobs, nbytes = [job for own, _ in built for job in own], max(size for _, size in built)
+    if c.narrow and any(job.accumulate for job in jobs):
+        # The sums of all slabs are added in a buffer, and narrowed once.
+        m, _, n = product.sizes
+        sums = abi.Matrix(Slot.BUFFERS + nbytes, n, 0, None, 0, 1, 1)
+        for job in jobs:
+            job.c.data, job.c.rows_stride, job.c.storage = sums.data, n, abi.FULL
+        copy = Job(step=policy.library.fact("copy"), m=m, n=n, a=sums, c=c.native(Slot.C))
+        copy.threads = jobs[0].threads
+        jobs, nbytes = [*jobs, copy], nbytes + m * n * policy.library.itemsize
+    return Program(policy.library, policy.pool, jobs, nbytes)

@@ -10,6 +10,7 @@ from .._native.memory import Array, address
 from .._operands.lower import Lowered
 from .._operands.operand import Operand, Product
 from .._operands.scans import copy_into, materialize
+from .._operands.storage import FLOAT32
 from .._plan.problem import Problem
 from .._plan.schedule import one_kernel
 from .._settings.policy import Policy
@@ -29,16 +30,17 @@ def is_long_sum(k: int, itemsize: int) -> bool:
     return k > SUM_BLOCK and itemsize == 4
 
 
-def _addresses(product: Product, c: Array) -> tuple[int, int, int, int]:
+def _addresses(product: Product, c: Array) -> tuple[int, ...]:
     a, b, _, epilogue = product
-    return address(a.array), address(b.array), address(c), epilogue.bias_address
+    scales = address(b.scales.values) if b.scales else 0
+    return address(a.array), address(b.array), address(c), epilogue.bias_address, scales
 
 
 def _run_blas(product: Product, c: Operand, policy: Policy) -> bool:
     a, b = materialize(product.a, policy), materialize(product.b, policy)
     blas.multiply(a, b, c.array, policy.threads)
     if product.epilogue.needed or c.mask:
-        return copy_into(c, c.unmasked(), policy, product.epilogue)
+        return copy_into(c, c.unmasked(), policy, product.epilogue) == FOUND_NAN
     return blas.may_hold_nan(a, b, c.array)
 
 
@@ -53,11 +55,20 @@ def _redo_nan_rows(product: Product, c: Operand, policy: Policy) -> None:
         build(schedule, product, c, policy).run(*_addresses(product, c.array))
 
 
+def _by_way_of_floats(product: Product, c: Array, policy: Policy) -> None:
+    """For a 16-bit result that no program can finish alone."""
+    sums = memory.empty(c.shape, FLOAT32)
+    multiply(product, sums, policy)
+    copy_into(Operand(c), Operand(sums), policy)
+
+
 def _complete(status: int, product: Product, c: Array, policy: Policy, dense: Dense) -> None:
     """What a program has left to do."""
     target = Operand(c, product.out_mask)
     if status == USE_BLAS and dense:
         dense()
+    elif target.narrow and status != DONE:
+        _by_way_of_floats(product, c, policy)
     elif _run_blas(product, target, policy) if status == USE_BLAS else status == FOUND_NAN:
         _redo_nan_rows(product, target, policy)
 
@@ -116,7 +127,7 @@ def multiply(product: Product, c: Array, policy: Policy, dense: Dense = None) ->
     it on other operands of this very layout; it must come back here unless that gives DONE.
     """
     if is_long_sum(product.a.shape[1], policy.library.itemsize):
-        _add_in_blocks(product, c, policy)
+        (_by_way_of_floats if Operand(c).narrow else _add_in_blocks)(product, c, policy)
         return None
     programs = programs_for(product, c, policy)
     status = programs.run(*_addresses(product, c)) if programs else UNPLANNED

@@ -36,22 +36,27 @@ class Programs:
         self.by_key: dict[int, Program] = {}
         self.last: Program | None = None
 
+    @property
+    def always_blas(self) -> bool:
+        return self.last is not None and not (self.last.threads or self.last.native.key)
+
     def add(self, program: Program, found: Sample | None) -> None:
         if found:
             native = program.native
             native.key, native.sampling = found.estimate.key, found.sampling
             native.sampling.a.data, native.sampling.b.data = Slot.A, Slot.B
+            native.sampling.b.scales = Slot.SCALES
             remember(self.by_key, native.key, program, MOST_DENSITIES)
         self.last = program
 
-    def run(self, a: int, b: int, c: int, bias: int = 0) -> int:
+    def run(self, a: int, b: int, c: int, bias: int = 0, scales: int = 0) -> int:
         program = self.last
         if program is None:
             return UNPLANNED
-        status = program.run(a, b, c, bias)
+        status = program.run(a, b, c, bias, scales)
         if status >= FIRST_KEY:
             program = self.by_key.get(status)
-            if program is None or (status := program.run(a, b, c, bias)) >= FIRST_KEY:
+            if program is None or (status := program.run(a, b, c, bias, scales)) >= FIRST_KEY:
                 return UNPLANNED
             self.last = program
         return status if program.threads else USE_BLAS
@@ -60,7 +65,13 @@ class Programs:
 def programs_for(product: Product, c: Array, policy: Policy) -> Programs | None:
     """None if a program would have to point to a mask or a selection."""
     a, b, out_mask, (bias, activation) = product
-    key: list[Hashable] = [policy, c.strides, bias is None, activation]
+    key: list[Hashable] = [
+        policy,
+        c.strides,
+        c.dtype,
+        None if bias is None else bias.dtype,
+        activation,
+    ]
     for x in (a, b):
         if (
             out_mask
@@ -68,7 +79,8 @@ def programs_for(product: Product, c: Array, policy: Policy) -> Programs | None:
             or (x.mask and x.mask.kind not in (Mask.POSITIVE, Mask.THRESHOLD))
         ):
             return None
-        key += x.array.shape, x.array.strides, x.mask and (x.mask.kind, x.mask.value)
+        key += x.array.shape, x.array.strides, x.array.dtype, x.mask and (x.mask.kind, x.mask.value)
+    key.append(b.scales and b.scales.pitch)
     store = b.kept.programs if b.kept else shared_programs
     programs: Programs | None = store.get(tuple(key))
     if programs is None:

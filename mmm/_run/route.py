@@ -9,8 +9,8 @@ from .._native.memory import Array
 from .._operands.lower import Lowered
 from .._operands.operand import Operand, Product
 from .._operands.scans import find_live_depths
-from .._plan.problem import Problem
-from .._plan.sample import Sample, sample
+from .._plan.problem import FEW_ROWS, Problem
+from .._plan.sample import Sample, layout_of, sample
 from .._plan.schedule import Schedule, by_bands, dropping_depths_pays, is_plainly_dense, one_kernel
 from .._settings.policy import Policy
 
@@ -73,7 +73,13 @@ def find_route(product: Product, policy: Policy) -> Route:
     m, k, n = product.sizes
     if not m * k * n:
         return Route(product, rows, cols, Schedule(()))
-    if a.plain and b.plain and is_plainly_dense(m, k, n, policy):
+    plainly_dense = a.plain and b.plain and is_plainly_dense(m, k, n, policy)
+    if m <= FEW_ROWS and policy.method in ("auto", "stream") and (b.kept or not plainly_dense):
+        few = Problem(m, k, n, 1, 1, 1, 1, 1, 1, *layout_of(a, b, policy.library))
+        if few.b_in_place and n >= policy.library.lanes:
+            schedule = one_kernel(few, policy.replace(method="gemv"))
+            return Route(product, rows, cols, schedule, None, True)
+    if plainly_dense:
         dense = one_kernel(Problem(m, k, n), policy.replace(method="dense"))
         return Route(product, rows, cols, dense, None, True)
 

@@ -9,6 +9,7 @@ from .._operands import integers
 from .._operands.operand import Operand
 from .._operands.request import Input, Request
 from .._operands.scans import copy_into, materialize
+from .._operands.storage import NARROW
 from .._plan.schedule import is_plainly_dense
 from .._settings.policy import Policy, resolve
 from . import blas
@@ -44,7 +45,7 @@ def goes_to_numpy_whole(request: Request, policy: Policy) -> bool:
 
 
 def _dense(side: Input, request: Request, policy: Policy) -> Array:
-    if side.mask is None:
+    if side.mask is None and side.array.dtype not in NARROW:
         return side.array.astype(request.dtype, copy=False)
     return materialize(side.operand(request.dtype, policy), policy).reshape(side.array.shape)
 

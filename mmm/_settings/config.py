@@ -11,7 +11,6 @@ import numpy as np
 
 from .._native import loader
 from .._native.backends import BACKENDS
-from .._native.placement import usable_cpus
 from . import threads
 
 MAX_THREADS = 1024
@@ -81,7 +80,7 @@ _variables: Mapping[bytes, bytes] = getattr(os.environ, "_data", os.environb)
 
 
 def state() -> tuple[object, ...]:
-    """All that the settings depend on besides keywords, cheaply."""
+    """All that the settings depend on besides keywords and CPU affinity, cheaply."""
     get = _variables.get
     return (
         _context.get(),
@@ -91,7 +90,6 @@ def state() -> tuple[object, ...]:
         get(b"MMM_REPRODUCIBLE"),
         get(b"OMP_NUM_THREADS"),
         threads.limit,
-        usable_cpus(),
     )
 
 

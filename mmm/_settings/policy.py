@@ -8,6 +8,7 @@ from typing import Any
 from .._native import loader
 from .._native.cpu import Cpu, this_cpu
 from .._native.loader import Library
+from .._native.placement import usable_cpus
 from .._native.program import Pool
 from . import config
 
@@ -35,7 +36,13 @@ _shared = functools.lru_cache(maxsize=1024)(Policy)
 
 @functools.lru_cache(maxsize=256, typed=True)
 def _resolve(
-    state: object, itemsize: int, method: str, backend: object, threads: object, exact: object
+    state: object,
+    cpus: int,
+    itemsize: int,
+    method: str,
+    backend: object,
+    threads: object,
+    exact: object,
 ) -> Policy:
     library = loader.load(config.setting("backend", backend), itemsize)
     pool = ctypes.cast(loader.runtime().mmm_pool_run, ctypes.c_void_p).value, 0
@@ -51,6 +58,8 @@ def resolve(
     reproducible: Any = None,
 ) -> Policy:
     try:
-        return _resolve(config.state(), itemsize, method, backend, threads, reproducible)
+        return _resolve(
+            config.state(), usable_cpus(), itemsize, method, backend, threads, reproducible
+        )
     except TypeError:  # perhaps only unhashable
-        return _resolve.__wrapped__(None, itemsize, method, backend, threads, reproducible)
+        return _resolve.__wrapped__(None, 0, itemsize, method, backend, threads, reproducible)

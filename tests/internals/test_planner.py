@@ -22,10 +22,7 @@ def ran(monkeypatch):
     """A function that gives the methods that have run, with their threads."""
     runs, dense, call = kernel_runs(monkeypatch), set(), native_blas.call
     monkeypatch.setattr(native_blas, "call", lambda *a: dense.add(("dense", None)) or call(*a))
-    return lambda: (
-        dense
-        | {(step.partition("_")[0], run.program.threads) for run in runs for step in run.steps}
-    )
+    return lambda: dense | {(name, run.program.threads) for run in runs for name in run.methods}
 
 
 @pytest.mark.parametrize("sizes", [(8, 8, 8), (2, 2000, 2000), (300, 500, 700)])

@@ -86,7 +86,7 @@ def test_the_stores_are_bounded_and_hold_no_operand(rng):
     assert len(reuse.shared_programs) <= reuse.MOST_LAYOUTS
     prepared = mmm.prepare(b)
     c = mmm.matmul(a, prepared, method="rows")
-    held = [weakref.ref(x) for x in (a, b, c, prepared, prepared._values)]
+    held = [weakref.ref(x) for x in (a, b, c, prepared, prepared._snapshot.values)]
     gc.disable()
     try:
         del a, b, c, prepared

@@ -26,7 +26,7 @@ int main(int, char** argv) {
     int64_t status = MMM_PAUSED;
     for (const char* name = "mmm_run"; status == MMM_PAUSED; name = "mmm_resume")
       status = reinterpret_cast<mmm_entry*>(dlsym(kernels, name))(&call->program, at[0], at[1],
-                                                                  at[2], at[3], at[4]);
+                                                                  at[2], at[3], at[4], at[5]);
     call->addresses[0] = reinterpret_cast<char*>(status);
     if (write(1, &byte, 1) != 1) return 1;
   }

@@ -35,7 +35,7 @@ def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
         per_vector = terms * own.in_registers
     else:
         per_vector = p.m * (p.a + SPARSE_START * live / tiling.depth) * own.from_l2
-    read_b = prices.STREAMED * prices.scan(policy, live * p.k * p.n, transpose=not p.b_by_rows)
+    read_b = prices.STREAMED * live * prices.read_b(p, policy)
     read_a = prices.list_a(p, policy, prices.LISTED, transpose=not p.a_by_rows)
     reads = ceil_div(p.n, tiling.cols) * read_a + ceil_div(p.m, rows) * read_b
     return per_vector * p.k * prices.vectors(p, policy) + reads + prices.write(p, policy)

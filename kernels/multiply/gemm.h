@@ -1,0 +1,160 @@
+// Gemm is a dense product in the manner of BLAS, for operands that BLAS could only take as a copy:
+// narrow ones, masked ones, and those that must add in order of depth. A task packs tile_depth rows
+// of B into L2, widening them, and passes kGemmRows rows of A at a time over them. It keeps nothing
+// outside its scratch, and skips only those pieces of A that are zero throughout.
+//
+//   panels[tile_cols / kGemmCols][tile_depth + 1][kGemmCols]   the spare row spreads cache sets
+#pragma once
+
+#include "io/read.h"
+#include "io/write.h"
+
+namespace mmm::gemm {
+
+inline constexpr int kMostDepths = 512;
+inline constexpr int kPitch = kMostDepths + kCacheLine / sizeof(Real);  // of A's rows in scratch
+
+// Fetches the rows of B that are packed next, a few lines with each register tile.
+struct Fetcher {
+  const Matrix& b;
+  Tile next;
+  int64_t lines_per_turn, row = 0, byte = 0;
+
+  [[gnu::always_inline]] void fetch() {
+    if (row >= next.rows.size) return;
+    const int64_t bytes =
+        min(lines_per_turn * kCacheLine, next.cols.size * entry_bytes(b) + kCacheLine - byte);
+    prefetch<1>(stored_row(b, next.rows.first + row, next.cols.first), bytes, byte);
+    if ((byte += bytes) <= next.cols.size * entry_bytes(b)) return;
+    byte = 0;
+    ++row;
+  }
+};
+
+template <int kRows>
+[[gnu::always_inline]] inline void add_tile(const Real* a, const Real* b, int64_t depths,
+                                            Real* sums, int64_t stride) {
+  Vec sum[kRows][kGemmVectors];
+#pragma GCC unroll 6
+  for (int i = 0; i < kRows; ++i) {
+    prefetch(sums + i * stride + kGemmCols, kGemmCols * sizeof(Real));
+#pragma GCC unroll 4
+    for (int v = 0; v < kGemmVectors; ++v) sum[i][v] = simd::load(sums + i * stride + v * kLanes);
+  }
+#pragma GCC unroll 4
+  for (const Real* end = a + depths; a < end; ++a, b += kGemmCols) {
+    prefetch(b, kGemmCols * sizeof(Real), 8 * kGemmCols * sizeof(Real));
+    Vec row[kGemmVectors];
+#pragma GCC unroll 4
+    for (int v = 0; v < kGemmVectors; ++v) row[v] = simd::load(b + v * kLanes);
+#pragma GCC unroll 6
+    for (int i = 0; i < kRows; ++i) {
+      const Vec scale = simd::broadcast(a[i * kPitch]);
+#pragma GCC unroll 4
+      for (int v = 0; v < kGemmVectors; ++v) sum[i][v] = simd::fma(scale, row[v], sum[i][v]);
+    }
+  }
+#pragma GCC unroll 6
+  for (int i = 0; i < kRows; ++i)
+#pragma GCC unroll 4
+    for (int v = 0; v < kGemmVectors; ++v) simd::store(sums + i * stride + v * kLanes, sum[i][v]);
+}
+
+struct Panels {
+  Real* values;
+  int64_t count, step;
+};
+
+template <int kRows>
+[[gnu::noinline]] void add_group(const Real* a, int64_t depths, Panels panels, Real* sums,
+                                 int64_t stride, Fetcher& fetcher) {
+  for (int64_t p = 0; p < panels.count; ++p) {
+    fetcher.fetch();
+    add_tile<kRows>(a, panels.values + p * panels.step, depths, sums + p * kGemmCols, stride);
+  }
+}
+
+inline void pack(const Matrix& b, Tile tile, Panels panels, Scratch scratch) {
+  const int64_t whole = tile.cols.size / kGemmCols, rest = tile.cols.size % kGemmCols;
+  for_each_row(b, tile, scratch, [&](int64_t depth, Line line) {
+    Real* target = panels.values + (depth - tile.rows.first) * kGemmCols;
+    for (int64_t p = 0; p < whole; ++p, target += panels.step) {
+      prefetch<2>(line.next + p * kGemmCols, kGemmCols * sizeof(Real));
+#pragma GCC unroll 4
+      for (int v = 0; v < kGemmCols; v += kLanes)
+        simd::store(target + v, simd::load(line.data + p * kGemmCols + v));
+    }
+    if (!rest) return;
+    memset(target, 0, kGemmCols * sizeof(Real));
+    memcpy(target, line.data + whole * kGemmCols, rest * sizeof(Real));
+  });
+}
+
+// Copies some rows, fills the group up with zeros, and returns whether any entry is live.
+inline bool read_group(TileReader& reader, Range rows, Real* a) {
+  Bits any{};
+  for (int64_t i = 0; i < rows.size; ++i)
+    reader.read(rows.first + i).for_each_vector([&](int64_t d, Vec v) {
+      any |= Bits(v);
+      simd::store(a + i * kPitch + d, v);
+    });
+  if (rows.size % 2) memset(a + rows.size * kPitch, 0, kPitch * sizeof(Real));
+  return simd::live_lanes(Vec(any));
+}
+
+inline int64_t sums_stride(int64_t cols) {
+  return round_up(cols, kGemmCols) + kCacheLine / sizeof(Real);
+}
+
+inline void run(Job& job, int64_t task, Scratch scratch) {
+  assert(job.tile_depth <= kMostDepths);
+  const Tile tile = result_tile(job, task);
+  const Range rows = tile.rows, cols = tile.cols;
+  const int64_t stride = sums_stride(cols.size), groups = ceil_div(rows.size, kGemmRows);
+  const int64_t count = ceil_div(cols.size, kGemmCols), step = (job.tile_depth + 1) * kGemmCols;
+  Writer writer(job, cols, scratch);
+  Real* all_sums = scratch.take<Real>(groups * kGemmRows * stride);
+  Real* a = scratch.take<Real>(kGemmRows * kPitch);
+  const Panels panels{scratch.take<Real>(count * step), count, step};
+
+  for (int64_t chunk = 0; chunk * job.tile_depth < job.k; ++chunk) {
+    const Range depths = piece(chunk, job.tile_depth, job.k);
+    const bool fetches = stored_by_rows(job.b) && !job.b.cols.select;
+    const Range next{depths.end(), fetches ? min(job.tile_depth, job.k - depths.end()) : 0};
+    const int64_t lines = next.size * (cols.size * entry_bytes(job.b) / kCacheLine + 1);
+    Fetcher fetcher{job.b, {next, cols}, ceil_div(lines, groups * count) + 1};
+    bool packed = false;
+    Scratch after_reader = scratch;
+    after_reader.take<char>(reader_bytes(job.a, depths.size) + 4 * kCacheLine);
+    TileReader reader(job.a, {rows, depths}, scratch);
+    for (int64_t g = 0; g < groups; ++g) {
+      const Range own = piece(g, kGemmRows, rows.size);
+      Real* sums = all_sums + own.first * stride;
+      if (chunk == 0) {
+        memset(sums, 0, kGemmRows * stride * sizeof(Real));
+        for (int64_t i = 0; i < own.size && job.accumulate; ++i)
+          writer.start(rows.first + own.first + i, sums + i * stride);
+      }
+      if (read_group(reader, {rows.first + own.first, own.size}, a)) {
+        if (!packed) pack(job.b, {depths, cols}, panels, after_reader);
+        packed = true;
+        const auto add = own.size > 4 ? add_group<6> : own.size > 2 ? add_group<4> : add_group<2>;
+        add(a, depths.size, panels, sums, stride, fetcher);
+      }
+      if (depths.end() == job.k)
+        for (int64_t i = 0; i < own.size; ++i)
+          writer.write(rows.first + own.first + i, sums + i * stride);
+    }
+  }
+}
+
+inline int64_t scratch_bytes(const Job& job) {
+  const int64_t sums = (job.tile_rows + kGemmRows) * sums_stride(job.tile_cols);
+  const int64_t panels = round_up(job.tile_cols, kGemmCols) * (job.tile_depth + 1);
+  return Writer::scratch_bytes(job.tile_cols) + line_bytes(sums + kGemmRows * kPitch + panels) +
+         reader_bytes(job.a, job.tile_depth) + reader_bytes(job.b, job.tile_cols);
+}
+
+inline const Register kGemm({"gemm", result_tiles, run, scratch_bytes});
+
+}  // namespace mmm::gemm

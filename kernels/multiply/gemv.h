@@ -1,0 +1,189 @@
+// Gemv is stream for a token or a few: its time is the bytes of B that it reads. It reads each live
+// row once, in its own storage and where it lies, kDepths of them side by side while the next ones
+// are fetched. The rows of A share each widened vector, zeros and all, so with many rows that are
+// sparse it wastes its multiply-adds.
+//
+// B is row-major, and has no mask and no selection of columns.
+#pragma once
+
+#include "io/read.h"
+#include "io/write.h"
+
+namespace mmm::gemv {
+
+inline constexpr int kDepths = 8;    // enough runs to keep memory busy; more would evict each other
+inline constexpr int kMostRows = 4;  // whose sums are in registers together
+inline constexpr int kChunk = 4096;  // depths of A that are listed together
+inline constexpr int kStep = kScaleRun;   // columns: a cache line of the narrowest storage
+inline constexpr int kAheadBytes = 4096;  // of B, at least, that are on their way
+
+template <class Stored>
+struct Group {
+  int64_t size;
+  const Stored* lines[kDepths];
+  const Bfloat16* scales[kDepths];
+  const Stored* upcoming[kDepths];  // only ever prefetched
+};
+
+// Adds one step of columns to kRows rows of sums. a[row * kDepths + d] meets group.lines[d].
+template <int kRows, bool kFetch, class Stored>
+[[gnu::always_inline]] inline void add_step(const Group<Stored>& group, const Real* a, int64_t col,
+                                            Real* sums, int64_t stride) {
+  constexpr int kVectors = min(kStep / kLanes, simd::kRegisters / 2 / (kRows == 3 ? 4 : kRows));
+#pragma GCC unroll 1
+  for (int64_t first = col; first < col + kStep; first += kVectors * kLanes) {
+    Vec sum[kRows][kVectors];
+#pragma GCC unroll 16
+    for (int e = 0; e < kRows * kVectors; ++e)
+      sum[e / kVectors][e % kVectors] =
+          simd::load(sums + e / kVectors * stride + first + e % kVectors * kLanes);
+#pragma GCC unroll 2
+    for (int64_t d = 0; d < group.size; ++d) {
+      if (kFetch)
+        prefetch<2>(group.upcoming[d], kVectors * kLanes * sizeof(Stored), first * sizeof(Stored));
+      Vec scale{}, x[kRows];
+      if constexpr (sizeof(Stored) == 1)
+        scale = simd::broadcast(value_of(group.scales[d][uint64_t(col) / kStep]));
+#pragma GCC unroll 4
+      for (int i = 0; i < kRows; ++i) x[i] = simd::broadcast(a[i * kDepths + d]);
+#pragma GCC unroll 16
+      for (int v = 0; v < kVectors; ++v) {
+        Vec b = simd::widen(group.lines[d] + first + v * kLanes);
+        if constexpr (sizeof(Stored) == 1) b *= scale;
+#pragma GCC unroll 4
+        for (int i = 0; i < kRows; ++i) sum[i][v] = simd::fma(x[i], b, sum[i][v]);
+      }
+    }
+#pragma GCC unroll 16
+    for (int e = 0; e < kRows * kVectors; ++e)
+      simd::store(sums + e / kVectors * stride + first + e % kVectors * kLanes,
+                  sum[e / kVectors][e % kVectors]);
+  }
+}
+
+// The rows are kLast more than a multiple of kMostRows, and the width is a multiple of kStep.
+template <int kLast, class Stored>
+[[gnu::noinline]] void add_group(const Group<Stored>& group, const Real* a, int64_t rows,
+                                 int64_t width, Real* sums, int64_t stride) {
+  const int64_t last = rows - kLast;
+  for (int64_t col = 0; col < width; col += kStep) {
+    add_step<kLast, true>(group, a + last * kDepths, col, sums + last * stride, stride);
+    for (int64_t row = 0; row < last; row += kMostRows)
+      add_step<kMostRows, false>(group, a + row * kDepths, col, sums + row * stride, stride);
+  }
+}
+
+template <class Stored>
+inline auto group_adder(int64_t rows) {
+  static constexpr decltype(&add_group<1, Stored>) kAdders[kMostRows] = {
+      add_group<4, Stored>, add_group<1, Stored>, add_group<2, Stored>, add_group<3, Stored>};
+  return kAdders[rows % kMostRows];
+}
+
+// Some depths of A, and those of them at which any row is live.
+struct Chunk {
+  Range depths;
+  const Real** rows;
+  const uint16_t* live;
+  int64_t count;
+};
+
+inline Chunk read_chunk(const Matrix& a, Range rows, Range depths, Scratch& scratch) {
+  const int64_t pitch = round_up(depths.size, kLanes) + kCacheLine / sizeof(Real);
+  const Real** lines = scratch.take<const Real*>(rows.size);
+  uint16_t* live = scratch.take<uint16_t>(depths.size + kListSlack);
+  Real* copies = scratch.take<Real>(rows.size * pitch);
+  const Real* any = copies;
+  if (rows.size == 1 && stored_by_rows(a)) {
+    any = lines[0] = RowReader(a, depths, scratch).read(rows.first, copies);
+  } else {
+    Real* bits = scratch.take<Real>(pitch);
+    memset(bits, 0, pitch * sizeof(Real));
+    for_each_row(a, {rows, depths}, scratch, [&](int64_t row, Line line) {
+      Real* copy = copies + (row - rows.first) * pitch;
+      lines[row - rows.first] = copy;
+      line.for_each_vector([=](int64_t i, Vec v) {
+        simd::store(copy + i, v);
+        simd::store(bits + i, Vec(Bits(simd::load(bits + i)) | Bits(v)));
+      });
+    });
+    any = bits;
+  }
+  return {depths, lines, live, Line(any, depths.size).find_live(live)};
+}
+
+template <class Stored>
+void add_chunk(const Matrix& b, const Chunk& chunk, Tile tile, Real* sums, int64_t stride,
+               Scratch scratch) {
+  const int64_t rows = tile.rows.size, first_col = b.cols.first + tile.cols.first;
+  const int64_t whole = tile.cols.size / kStep * kStep, rest = tile.cols.size - whole;
+  const int64_t ahead = round_up(ceil_div(kAheadBytes, tile.cols.size * sizeof(Stored)), kDepths);
+  const auto row_at = [&](int64_t e) {
+    return stored_index(b.rows, chunk.depths.first + chunk.live[e]);
+  };
+  const auto line_of = [&](int64_t row) {
+    return static_cast<const Stored*>(b.data) + row * b.rows.stride + first_col;
+  };
+  const auto add = group_adder<Stored>(rows);
+  Real* a = scratch.take<Real>(rows * kDepths);
+  Real* ends = scratch.take<Real>(kDepths * kStep);  // the columns past the last whole step
+  if (rest) memset(ends, 0, kDepths * kStep * sizeof(Real));
+
+  for (int64_t first = 0; first < chunk.count; first += kDepths) {
+    Group<Stored> group;
+    group.size = min(kDepths, chunk.count - first);
+    for (int64_t d = 0; d < group.size; ++d) {
+      const int64_t row = row_at(first + d),
+                    later = row_at(min(first + d + ahead, chunk.count - 1));
+      group.lines[d] = line_of(row);
+      group.upcoming[d] = line_of(later);
+      prefetch<2>(group.upcoming[d] + tile.cols.size - 1, 1);  // a line that the steps may miss
+      if constexpr (sizeof(Stored) == 1) {
+        group.scales[d] = scale_at(b, row, first_col);
+        prefetch<2>(scale_at(b, later, first_col), whole / kStep * sizeof(Bfloat16) + kCacheLine);
+      }
+      for (int64_t i = 0; i < rows; ++i) a[i * kDepths + d] = chunk.rows[i][chunk.live[first + d]];
+    }
+    add(group, a, rows, whole, sums, stride);
+    if (!rest) continue;
+    Group<Real> end;
+    end.size = group.size;
+    for (int64_t d = 0; d < group.size; ++d) {
+      widen_line(b, group.lines[d] + whole - static_cast<const Stored*>(b.data), rest,
+                 ends + d * kStep);
+      end.lines[d] = end.upcoming[d] = ends + d * kStep;
+    }
+    group_adder<Real>(rows)(end, a, rows, kStep, sums + whole, stride);
+  }
+}
+
+inline void run(Job& job, int64_t task, Scratch scratch) {
+  assert(stored_by_rows(job.b) && !job.b.mask && !job.b.cols.select && job.tile_cols % kStep == 0);
+  const Tile tile = result_tile(job, task);
+  const Range rows = tile.rows, cols = tile.cols;
+  const int64_t stride = round_up(cols.size, kStep) + kCacheLine / sizeof(Real);
+  Writer writer(job, cols, scratch);
+  Real* sums = scratch.take<Real>(rows.size * stride);
+  memset(sums, 0, rows.size * stride * sizeof(Real));
+  if (job.accumulate)
+    for (int64_t i = 0; i < rows.size; ++i) writer.start(rows.first + i, sums + i * stride);
+  for (int64_t index = 0; index * kChunk < job.k; ++index) {
+    Scratch own = scratch;
+    const Chunk chunk = read_chunk(job.a, rows, piece(index, kChunk, job.k), own);
+    with_storage(job.b.storage, [&](auto* type) {
+      add_chunk<std::remove_pointer_t<decltype(type)>>(job.b, chunk, tile, sums, stride, own);
+    });
+  }
+  for (int64_t i = 0; i < rows.size; ++i) writer.write(rows.first + i, sums + i * stride);
+}
+
+inline int64_t scratch_bytes(const Job& job) {
+  const int64_t depths = min(job.k, kChunk);
+  const int64_t per_row = line_bytes(job.tile_cols) + line_bytes(depths) + line_bytes(kDepths);
+  return Writer::scratch_bytes(job.tile_cols) + (job.tile_rows + 2) * per_row +
+         reader_bytes(job.a, depths) + line_bytes(kDepths * kStep);
+}
+
+inline const Register kGemv({"gemv", result_tiles, run, scratch_bytes});
+
+}  // namespace mmm::gemv
