@@ -2,13 +2,12 @@
 
 import importlib.util
 
-from .._names import publish
-
 if importlib.util.find_spec("dask") is None:
     raise ModuleNotFoundError(
         "mmm.dask needs Dask; install it, or mmm with its dask extra", name="dask"
     )
 
+from .._names import publish
 from ._graph import matmul
 from ._tasks import AddProduct as AddProduct
 from ._tasks import CutBlocks as CutBlocks

@@ -2,25 +2,36 @@
 
 import importlib.util
 
-from .._names import publish
-
 if importlib.util.find_spec("torch") is None:
     raise ModuleNotFoundError(
         "mmm.torch needs PyTorch; install it, or mmm with its torch extra", name="torch"
     )
 
-from ._accelerate import LayerReport, Report, accelerate
+from .._names import publish
+from ._accelerate import accelerate
+from ._freeze import freeze
+from ._frozen import FrozenLinear
 from ._linear import Linear
+from ._report import LayerReport, Report
+from ._weight import FrozenWeight
 
-__all__ = ["LayerReport", "Linear", "Report", "accelerate"]
+__all__ = [
+    "FrozenLinear",
+    "FrozenWeight",
+    "LayerReport",
+    "Linear",
+    "Report",
+    "accelerate",
+    "freeze",
+]
 
 publish(__name__, __all__)
 
 
-def __getattr__(name: str) -> type:
+def __getattr__(name: str) -> object:
     """The classes that need transformers, which is slow to import and may be absent."""
-    if name != "Conv1D":
+    if name not in ("Conv1D", "FrozenConv1D"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from ._conv1d import Conv1D
+    from . import _conv1d
 
-    return Conv1D
+    return getattr(_conv1d, name)

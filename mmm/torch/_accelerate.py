@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -19,44 +18,14 @@ from ._layers import (
     find_layers,
     fused_layers,
     has_stock_forward,
+    is_ours,
 )
-from ._linear import Linear, as_product, is_large, is_readable
+from ._linear import as_product, is_large, is_readable
+from ._report import LayerReport, Report
 
 # What a layer's input and estimate must show for it to be swapped.
 LEAST_ZEROS = 0.5
 LEAST_SPEEDUP = 1.2
-
-
-@dataclass(frozen=True)
-class LayerReport:
-    name: str
-    sparsity: float | None  # the share of zeros in its input, if it was seen
-    swapped: bool
-    reason: str
-
-
-@dataclass(frozen=True)
-class Report:
-    """What `accelerate` saw and did. Print it."""
-
-    layers: tuple[LayerReport, ...]
-
-    @property
-    def swapped(self) -> list[str]:
-        return [layer.name for layer in self.layers if layer.swapped]
-
-    def __str__(self) -> str:
-        width = max((len(layer.name or "(model)") for layer in self.layers), default=0)
-        lines = [
-            f"{layer.name or '(model)':{width}}  "
-            + (" " * 12 if layer.sparsity is None else f"{layer.sparsity:6.1%} zeros")
-            + f"  {'swapped' if layer.swapped else 'kept'}: {layer.reason}"
-            for layer in self.layers
-        ]
-        count = len(self.layers)
-        if self.swapped:
-            return "\n".join([*lines, f"Swapped {len(self.swapped)} of {count} Linear layers."])
-        return "\n".join([*lines, f"Nothing to gain in {count} Linear layers; nothing changed."])
 
 
 class _Watch:
@@ -93,7 +62,7 @@ class _Watch:
 
     def verdict(self, name: str) -> LayerReport:
         sparsity = self.zeros / self.entries if self.entries else None
-        if any(kind.__module__ == "mmm.torch" for kind in type(self.layer).__mro__):
+        if is_ours(self.layer):
             reason = "already an mmm Linear"
         elif not self.calls:
             reason = FUSED_REASON if self.may_be_fused else "not called by the example"
@@ -145,10 +114,5 @@ def accelerate(model: nn.Module, /, *example_args: Any, **example_kwargs: Any) -
         model(*example_args, **example_kwargs)
     report = Report(tuple(watch.verdict(name) for name, watch in watches.items()))
     for name in report.swapped:
-        if isinstance(layers[name], nn.Linear):
-            change_class(layers[name], Linear)
-        else:
-            from ._conv1d import Conv1D
-
-            change_class(layers[name], Conv1D)
+        change_class(layers[name], frozen=False)
     return report

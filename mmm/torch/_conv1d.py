@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from transformers import pytorch_utils
 
+from ._frozen import Frozen
 from ._linear import sparse_linear
 
 
@@ -22,3 +23,15 @@ class Conv1D(pytorch_utils.Conv1D):  # type: ignore[misc]
 
     def __repr__(self) -> str:
         return f"mmm.torch.{super().__repr__()}"
+
+
+class FrozenConv1D(Frozen, pytorch_utils.Conv1D):  # type: ignore[misc]
+    """What `freeze` makes of it."""
+
+    __module__ = "mmm.torch"
+
+    def forward(self, x: Tensor) -> Tensor:
+        return Frozen.forward(self, x)
+
+    def __repr__(self) -> str:
+        return f"FrozenConv1D(nf={self.nf}, nx={self.nx}, {self._describe()})"

@@ -4,13 +4,17 @@ import contextlib
 import ctypes
 import functools
 import os
+from collections.abc import Hashable
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
+from .._settings.config import state
 from .._settings.policy import Policy, resolve
+
+LIBRARY = torch.library.Library("mmm", "DEF")
 
 _Key = torch._C.DispatchKey
 
@@ -45,6 +49,16 @@ def _on_team(policy: Policy, team: int) -> Policy:
 
 def host_policy(itemsize: int) -> Policy:
     return _on_team(resolve(itemsize), torch.get_num_threads())
+
+
+def host_state() -> Hashable:
+    """Changes whenever the policy would, but for the affinity, which torch's threads keep."""
+    return state(), torch.get_num_threads()
+
+
+def is_transformed() -> bool:
+    """Whether torch.func or forward-mode differentiation is at work."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
 def is_plain_eager() -> bool:

@@ -23,18 +23,22 @@ def as_linear(layer: nn.Module, weight: Tensor) -> Tensor:
     return weight if isinstance(layer, nn.Linear) else weight.T
 
 
+def is_ours(layer: nn.Module) -> bool:
+    return any(kind.__module__ == "mmm.torch" for kind in type(layer).__mro__)
+
+
 def has_stock_forward(layer: nn.Module) -> bool:
     """Removing the hooks of Hugging Face's accelerate leaves the stock method on the instance."""
-    own = vars(layer).get("forward")
-    return type(layer) in _stock_classes() and (
-        own is None
-        or (getattr(own, "__self__", None) is layer and own.__func__ is type(layer).forward)
+    own, kind = vars(layer).get("forward"), type(layer)
+    return (kind in _stock_classes() or kind.__module__ == "mmm.torch") and (
+        own is None or (getattr(own, "__self__", None) is layer and own.__func__ is kind.forward)
     )
 
 
-def change_class(layer: nn.Module, kind: type[nn.Module]) -> None:
+def change_class(layer: nn.Module, *, frozen: bool) -> None:
+    name = "Frozen" * frozen + ("Linear" if isinstance(layer, nn.Linear) else "Conv1D")
     vars(layer).pop("forward", None)
-    layer.__class__ = kind
+    layer.__class__ = getattr(sys.modules["mmm.torch"], name)
 
 
 def fused_layers(model: nn.Module) -> set[nn.Module]:
@@ -43,6 +47,6 @@ def fused_layers(model: nn.Module) -> set[nn.Module]:
     for parent in model.modules():
         if isinstance(parent, nn.MultiheadAttention):
             found.add(parent.out_proj)
-        if isinstance(parent, nn.TransformerEncoderLayer):
+        if isinstance(parent, nn.TransformerEncoderLayer) and parent.self_attn.batch_first:
             found |= {parent.linear1, parent.linear2}
     return found

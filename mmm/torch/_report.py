@@ -1,0 +1,72 @@
+"""What `accelerate` or `freeze` saw and did."""
+
+import re
+from dataclasses import dataclass
+
+# Past this many layers, a frozen model's report has one line for those that differ only in number.
+MOST_LINES = 24
+
+
+@dataclass(frozen=True)
+class LayerReport:
+    name: str
+    sparsity: float | None  # the share of zeros in its input, if it was seen
+    swapped: bool
+    reason: str
+    storage: str | None = None  # if it is frozen
+    bytes_before: int = 0  # of its weight; from `freeze` only
+    bytes_after: int = 0
+
+
+def _megabytes(before: int, after: int) -> str:
+    return f"{before / 1e6:.4g} MB -> {after / 1e6:.4g} MB"
+
+
+@dataclass(frozen=True)
+class Report:
+    """What `accelerate` or `freeze` saw and did. Print it."""
+
+    layers: tuple[LayerReport, ...]
+    bytes_before: int | None = None  # of all the model's parameters; from `freeze` only
+    bytes_after: int | None = None
+
+    @property
+    def swapped(self) -> list[str]:
+        return [layer.name for layer in self.layers if layer.swapped]
+
+    def _frozen_lines(self) -> list[tuple[str, str]]:
+        groups: dict[tuple[str, str], list[LayerReport]] = {}
+        for layer in self.layers:
+            many = len(self.layers) > MOST_LINES and layer.storage
+            name = re.sub(r"\b\d+\b", "*", layer.name) if many else layer.name
+            outcome = (
+                f"{layer.storage}, {layer.reason}" if layer.storage else f"left: {layer.reason}"
+            )
+            groups.setdefault((name, outcome), []).append(layer)
+        lines = []
+        for (name, outcome), layers in groups.items():
+            sizes = sum(x.bytes_before for x in layers), sum(x.bytes_after for x in layers)
+            lines.append((name, f"{_megabytes(*sizes):24} {outcome}"))
+        return lines
+
+    def __str__(self) -> str:
+        count = len(self.layers)
+        if self.bytes_before is None or self.bytes_after is None:
+            lines = [
+                (
+                    layer.name,
+                    (" " * 12 if layer.sparsity is None else f"{layer.sparsity:6.1%} zeros")
+                    + f"  {'swapped' if layer.swapped else 'kept'}: {layer.reason}",
+                )
+                for layer in self.layers
+            ]
+            done = f"Swapped {len(self.swapped)} of {count} Linear layers."
+            nothing = f"Nothing to gain in {count} Linear layers; nothing changed."
+        else:
+            lines, sizes = self._frozen_lines(), _megabytes(self.bytes_before, self.bytes_after)
+            done = f"Froze {len(self.swapped)} of {count} layers. All parameters: {sizes}."
+            why = "each line says why" if count else "the model has no Linear or Conv1D layer"
+            nothing = f"Nothing could be frozen, and nothing changed: {why}."
+        width = max((len(name or "(model)") for name, _ in lines), default=0)
+        rows = [f"{name or '(model)':{width}}  {text}" for name, text in lines]
+        return "\n".join([*rows, done if self.swapped else nothing])

@@ -1,0 +1,125 @@
+"""The operator behind a frozen layer. It has no state: every address is bound anew at each call."""
+
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._native.abi import DONE, Mask
+from .._operands.arrays import view_of_tensor
+from .._operands.lower import Lowered
+from .._operands.operand import Epilogue, Operand, Product
+from .._run.product import multiply
+from .._run.reuse import Programs, remember
+from ._host import LIBRARY, host_policy, host_state
+from ._weight import ACTIVATION_DTYPES, check_stored, stored_view, widened
+
+# Thresholds hold up to this many tokens. More share so many rows of weights that none is spared.
+MOST_THRESHOLD_TOKENS = 8
+
+_shortcuts: dict[Hashable, tuple[Programs, tuple[int, ...]]] = {}
+
+
+def _plan_and_run(
+    x: Tensor, stored: Tensor, scales: Tensor | None, bias: Tensor | None, threshold: float
+) -> tuple[Tensor, Programs | None]:
+    check_stored(stored, scales)
+    k, n = stored.shape
+    if x.dtype not in ACTIVATION_DTYPES or x.shape[-1:] != (k,):
+        raise RuntimeError(
+            f"input has shape {tuple(x.shape)} and dtype {x.dtype}; a frozen layer of {k} inputs "
+            f"takes (..., {k}) in float32, float16 or bfloat16"
+        )
+    if bias is not None and (bias.shape != (n,) or bias.dtype not in ACTIVATION_DTYPES):
+        raise RuntimeError(f"bias must have shape ({n},), in float32, float16 or bfloat16")
+    y, tokens = x.new_empty((*x.shape[:-1], n)), math.prod(x.shape[:-1])
+    cuts = threshold and tokens <= MOST_THRESHOLD_TOKENS
+    a = Operand(
+        view_of_tensor(x).reshape(tokens, k),
+        Lowered(Mask.THRESHOLD, value=threshold) if cuts else None,
+    )
+    values, own_scales = stored_view(stored, scales)
+    epilogue = Epilogue(None if bias is None else view_of_tensor(bias))
+    product = Product(a, Operand(values, scales=own_scales), None, epilogue)
+    # Never BLAS: it would bring threads of its own, and make a row depend on its neighbours.
+    policy = host_policy(4).replace(reproducible=True)
+    return y, multiply(product, view_of_tensor(y).reshape(tokens, n), policy)
+
+
+def run_linear(
+    x: Tensor, stored: Tensor, scales: Tensor | None, bias: Tensor | None, threshold: float
+) -> Tensor:
+    """`x @ weight + bias`, of plain CPU tensors. A model calls this hundreds of times a token."""
+    x, stored, bias_at, scales_at = x.contiguous(), stored.contiguous(), 0, 0
+    key: tuple[Hashable, ...] = (
+        x.shape,
+        x.dtype,
+        stored.shape,
+        stored.dtype,
+        threshold,
+        host_state(),
+    )
+    if scales is not None:
+        scales = scales.contiguous()
+        key, scales_at = (key, scales.shape, scales.dtype), scales.data_ptr()
+    if bias is not None:
+        bias = bias.contiguous()
+        key, bias_at = (bias.shape, bias.dtype, key), bias.data_ptr()
+    if known := _shortcuts.get(key):
+        y = x.new_empty(known[1])
+        if known[0].run(x.data_ptr(), stored.data_ptr(), y.data_ptr(), bias_at, scales_at) == DONE:
+            return y
+    y, programs = _plan_and_run(x, stored, scales, bias, threshold)
+    if programs:
+        remember(_shortcuts, key, (programs, tuple(y.shape)))
+    return y
+
+
+def _fake_linear(x: Tensor, stored: Tensor, *_: object) -> Tensor:
+    torch._check(x.shape[-1] == stored.shape[0], lambda: "the input does not match the weight")
+    return x.new_empty((*x.shape[:-1], stored.shape[1]))
+
+
+# With no autograd kernel, which would add its Python to every call in a compiled graph.
+LIBRARY.define(
+    "linear(Tensor x, Tensor stored, Tensor? scales, Tensor? bias, float threshold) -> Tensor"
+)
+LIBRARY.impl("linear", run_linear, "CPU")
+torch.library.register_fake("mmm::linear", _fake_linear, lib=LIBRARY)
+
+
+def cut_small(values: Tensor, x: Tensor, threshold: float) -> Tensor:
+    """`values`, with zeros where the operator would drop an entry of x."""
+    if threshold and x.numel() <= MOST_THRESHOLD_TOKENS * x.shape[-1]:
+        return values.masked_fill(x.float().abs() <= threshold, 0)
+    return values
+
+
+class LinearWithGradients(torch.autograd.Function):
+    """For the input and the bias."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        x: Tensor,
+        stored: Tensor,
+        scales: Tensor | None,
+        bias: Tensor | None,
+        threshold: float,
+    ) -> Any:
+        ctx.save_for_backward(x if threshold else None, stored, scales)
+        ctx.threshold = threshold
+        return torch.ops.mmm.linear(x, stored, scales, bias, threshold)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        (x, stored, scales), of_x, of_bias = ctx.saved_tensors, None, None
+        wide = upstream.float()
+        if ctx.needs_input_grad[0]:
+            of_x = (wide @ widened(stored, scales, torch.float32).T).to(upstream.dtype)
+            of_x = cut_small(of_x, x, ctx.threshold)
+        if ctx.needs_input_grad[3]:
+            of_bias = wide.reshape(-1, stored.shape[1]).sum(0)
+        return of_x, None, None, of_bias, None
