@@ -127,11 +127,18 @@ struct mmm_program {
   mmm_sampling sampling;
 };
 
+// One argument, since ctypes takes a microsecond to pass seven.
+struct mmm_call {
+  const mmm_program* program;
+  char* workspace;
+  char *a, *b, *c, *bias, *scales;  // for the slots
+};
+
 enum mmm_status : int64_t {
   MMM_DONE = 0,
   MMM_FOUND_NAN = 1,   // a bit: done, and C holds one
   MMM_OVERFLOWED = 2,  // a bit: done, and a copy met a value that C's storage cannot hold
-  MMM_PAUSED = 4,      // so that Python sees signals: call mmm_resume with the same arguments
+  MMM_PAUSED = 4,      // so that Python sees signals: call mmm_resume with the same call
   MMM_UNKNOWN = 8,     // a job has a step, mask, storage or activation that this library lacks
   MMM_FIRST_KEY = 16,
 };
@@ -140,9 +147,8 @@ enum mmm_status : int64_t {
 MMM_EXPORT const char* mmm_fact(int64_t index, int64_t* value);
 
 // Kernel libraries.
-typedef int64_t mmm_entry(const mmm_program*, char* workspace, char* a, char* b, char* c,
-                          char* bias, char* scales);
-MMM_EXPORT mmm_entry mmm_run, mmm_resume;
+MMM_EXPORT int64_t mmm_run(const mmm_call*);
+MMM_EXPORT int64_t mmm_resume(const mmm_call*);
 MMM_EXPORT int64_t mmm_scratch_bytes(const mmm_program*);
 MMM_EXPORT void mmm_sample(const mmm_sampling*, mmm_estimate*);
 

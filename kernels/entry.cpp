@@ -11,15 +11,9 @@ const char* mmm_fact(int64_t index, int64_t* value) {
   return fact.name;
 }
 
-int64_t mmm_run(const Program* program, char* workspace, char* a, char* b, char* c, char* bias,
-                char* scales) {
-  return Call(*program, workspace, {a, b, c, bias, scales}).start();
-}
+int64_t mmm_run(const mmm_call* call) { return Call(*call).start(); }
 
-int64_t mmm_resume(const Program* program, char* workspace, char* a, char* b, char* c, char* bias,
-                   char* scales) {
-  return Call(*program, workspace, {a, b, c, bias, scales}).resume();
-}
+int64_t mmm_resume(const mmm_call* call) { return Call(*call).resume(); }
 
 int64_t mmm_scratch_bytes(const Program* program) { return scratch_bytes(*program); }
 

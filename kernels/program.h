@@ -29,17 +29,13 @@ inline int64_t scratch_bytes(const Program& program) {
 
 class Call {
  public:
-  struct Addresses {
-    char *a, *b, *c, *bias, *scales;
-  };
-
-  Call(const Program& program, char* workspace, Addresses given)
-      : program_(program),
-        workspace_(workspace),
-        progress_(*reinterpret_cast<Progress*>(workspace)),
+  explicit Call(const mmm_call& call)
+      : program_(*call.program),
+        workspace_(call.workspace),
+        progress_(*reinterpret_cast<Progress*>(call.workspace)),
         slots_{
-            nullptr,     workspace + program.buffers_offset, given.a, given.b, given.c, given.bias,
-            given.scales} {}
+            nullptr,    call.workspace + program_.buffers_offset, call.a, call.b, call.c, call.bias,
+            call.scales} {}
 
   int64_t start() {
     if (program_.key) {

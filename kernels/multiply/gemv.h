@@ -1,5 +1,5 @@
 // Gemv is stream for a token or a few: its time is the bytes of B that it reads. It reads each live
-// row once, in its own storage and where it lies, kDepths of them side by side while the next ones
+// row once, in its own storage and where it lies, several of them side by side while the next ones
 // are fetched. The rows of A share each widened vector, zeros and all, so with many rows that are
 // sparse it wastes its multiply-adds.
 //
@@ -11,23 +11,25 @@
 
 namespace mmm::gemv {
 
-inline constexpr int kDepths = 8;    // enough runs to keep memory busy; more would evict each other
-inline constexpr int kMostRows = 4;  // whose sums are in registers together
-inline constexpr int kChunk = 4096;  // depths of A that are listed together
-inline constexpr int kStep = kScaleRun;   // columns: a cache line of the narrowest storage
-inline constexpr int kAheadBytes = 4096;  // of B, at least, that are on their way
+// Rows of B that are read side by side: enough to keep memory busy. More long ones would evict
+// each other, but short ones need more to pay for starting a group.
+inline constexpr int kDepths = 8, kShortDepths = 16, kShortBytes = 1024;
+inline constexpr int kMostRows = 4;      // whose sums are in registers together
+inline constexpr int kChunk = 4096;      // depths of A that are listed together
+inline constexpr int kStep = kScaleRun;  // columns: a cache line of the narrowest storage
 
+// Some live depths. a[d * rows + row] meets lines[d], and the group after it is fetched meanwhile.
 template <class Stored>
 struct Group {
-  int64_t size;
-  const Stored* lines[kDepths];
-  const Bfloat16* scales[kDepths];
-  const Stored* upcoming[kDepths];  // only ever prefetched
+  int64_t size, rows;
+  const Real* a;
+  const Stored* const* lines;
+  const Bfloat16* const* scales;
 };
 
-// Adds one step of columns to kRows rows of sums. a[row * kDepths + d] meets group.lines[d].
+// Adds one step of columns to kRows rows of sums.
 template <int kRows, bool kFetch, class Stored>
-[[gnu::always_inline]] inline void add_step(const Group<Stored>& group, const Real* a, int64_t col,
+[[gnu::always_inline]] inline void add_step(Group<Stored> group, const Real* a, int64_t col,
                                             Real* sums, int64_t stride) {
   constexpr int kVectors = min(kStep / kLanes, simd::kRegisters / 2 / (kRows == 3 ? 4 : kRows));
 #pragma GCC unroll 1
@@ -37,15 +39,16 @@ template <int kRows, bool kFetch, class Stored>
     for (int e = 0; e < kRows * kVectors; ++e)
       sum[e / kVectors][e % kVectors] =
           simd::load(sums + e / kVectors * stride + first + e % kVectors * kLanes);
-#pragma GCC unroll 2
+#pragma GCC unroll 1
     for (int64_t d = 0; d < group.size; ++d) {
       if (kFetch)
-        prefetch<2>(group.upcoming[d], kVectors * kLanes * sizeof(Stored), first * sizeof(Stored));
+        prefetch<2>(group.lines[d + group.size], kVectors * kLanes * sizeof(Stored),
+                    first * sizeof(Stored));
       Vec scale{}, x[kRows];
       if constexpr (sizeof(Stored) == 1)
         scale = simd::broadcast(value_of(group.scales[d][uint64_t(col) / kStep]));
 #pragma GCC unroll 4
-      for (int i = 0; i < kRows; ++i) x[i] = simd::broadcast(a[i * kDepths + d]);
+      for (int i = 0; i < kRows; ++i) x[i] = simd::broadcast(a[d * group.rows + i]);
 #pragma GCC unroll 16
       for (int v = 0; v < kVectors; ++v) {
         Vec b = simd::widen(group.lines[d] + first + v * kLanes);
@@ -63,13 +66,19 @@ template <int kRows, bool kFetch, class Stored>
 
 // The rows are kLast more than a multiple of kMostRows, and the width is a multiple of kStep.
 template <int kLast, class Stored>
-[[gnu::noinline]] void add_group(const Group<Stored>& group, const Real* a, int64_t rows,
-                                 int64_t width, Real* sums, int64_t stride) {
-  const int64_t last = rows - kLast;
+[[gnu::noinline]] void add_group(const Group<Stored>& given, int64_t width, Real* sums,
+                                 int64_t stride) {
+  const Group<Stored> group = given;
+  const int64_t last = group.rows - kLast;
+  for (int64_t d = group.size; d < 2 * group.size; ++d) {
+    prefetch<2>(group.lines[d], 1, width * sizeof(Stored) - 1);  // a line that the steps may miss
+    if constexpr (sizeof(Stored) == 1)
+      prefetch<2>(group.scales[d], width / kStep * sizeof(Bfloat16) + 1);
+  }
   for (int64_t col = 0; col < width; col += kStep) {
-    add_step<kLast, true>(group, a + last * kDepths, col, sums + last * stride, stride);
+    add_step<kLast, true>(group, group.a + last, col, sums + last * stride, stride);
     for (int64_t row = 0; row < last; row += kMostRows)
-      add_step<kMostRows, false>(group, a + row * kDepths, col, sums + row * stride, stride);
+      add_step<kMostRows, false>(group, group.a + row, col, sums + row * stride, stride);
   }
 }
 
@@ -113,47 +122,48 @@ inline Chunk read_chunk(const Matrix& a, Range rows, Range depths, Scratch& scra
 }
 
 template <class Stored>
-void add_chunk(const Matrix& b, const Chunk& chunk, Tile tile, Real* sums, int64_t stride,
+void add_chunk(const Matrix b, const Chunk chunk, Tile tile, Real* sums, int64_t stride,
                Scratch scratch) {
-  const int64_t rows = tile.rows.size, first_col = b.cols.first + tile.cols.first;
+  const int64_t rows = tile.rows.size, count = chunk.count,
+                first_col = b.cols.first + tile.cols.first;
   const int64_t whole = tile.cols.size / kStep * kStep, rest = tile.cols.size - whole;
-  const int64_t ahead = round_up(ceil_div(kAheadBytes, tile.cols.size * sizeof(Stored)), kDepths);
-  const auto row_at = [&](int64_t e) {
-    return stored_index(b.rows, chunk.depths.first + chunk.live[e]);
-  };
-  const auto line_of = [&](int64_t row) {
-    return static_cast<const Stored*>(b.data) + row * b.rows.stride + first_col;
-  };
-  const auto add = group_adder<Stored>(rows);
-  Real* a = scratch.take<Real>(rows * kDepths);
-  Real* ends = scratch.take<Real>(kDepths * kStep);  // the columns past the last whole step
-  if (rest) memset(ends, 0, kDepths * kStep * sizeof(Real));
+  const int64_t depths = tile.cols.size * sizeof(Stored) <= kShortBytes ? kShortDepths : kDepths;
+  const Stored* const data = static_cast<const Stored*>(b.data);
+  const auto** const lines = scratch.take<const Stored*>(count + kShortDepths);
+  const auto** const scales = scratch.take<const Bfloat16*>(count + kShortDepths);
+  Real* const a = scratch.take<Real>(count * rows);
+  for (int64_t e = 0; e < count; ++e) {
+    const int64_t row = stored_index(b.rows, chunk.depths.first + chunk.live[e]);
+    lines[e] = data + row * b.rows.stride + first_col;
+    if constexpr (sizeof(Stored) == 1) scales[e] = scale_at(b, row, first_col);
+    if (e < depths) prefetch<2>(lines[e], min(tile.cols.size * sizeof(Stored), kShortBytes / 4));
+  }
+  for (int64_t e = count; e < count + depths && count; ++e) {
+    lines[e] = lines[count - 1];
+    if constexpr (sizeof(Stored) == 1) scales[e] = scales[count - 1];
+  }
+  for (int64_t i = 0; i < rows; ++i) {
+    const Real* const row = chunk.rows[i];
+    for (int64_t e = 0; e < count; ++e) a[e * rows + i] = row[chunk.live[e]];
+  }
 
-  for (int64_t first = 0; first < chunk.count; first += kDepths) {
-    Group<Stored> group;
-    group.size = min(kDepths, chunk.count - first);
-    for (int64_t d = 0; d < group.size; ++d) {
-      const int64_t row = row_at(first + d),
-                    later = row_at(min(first + d + ahead, chunk.count - 1));
-      group.lines[d] = line_of(row);
-      group.upcoming[d] = line_of(later);
-      prefetch<2>(group.upcoming[d] + tile.cols.size - 1, 1);  // a line that the steps may miss
-      if constexpr (sizeof(Stored) == 1) {
-        group.scales[d] = scale_at(b, row, first_col);
-        prefetch<2>(scale_at(b, later, first_col), whole / kStep * sizeof(Bfloat16) + kCacheLine);
-      }
-      for (int64_t i = 0; i < rows; ++i) a[i * kDepths + d] = chunk.rows[i][chunk.live[first + d]];
-    }
-    add(group, a, rows, whole, sums, stride);
+  // The columns past the last whole step are widened apart.
+  Real* const ends = scratch.take<Real>(kShortDepths * kStep);
+  const Real* end_lines[2 * kShortDepths];
+  if (rest) memset(ends, 0, kShortDepths * kStep * sizeof(Real));
+  for (int d = 0; d < 2 * kShortDepths && rest; ++d) end_lines[d] = ends + d % kShortDepths * kStep;
+
+  for (int64_t e = 0; e < count; e += depths) {
+    const int64_t size = min(depths, count - e);
+    group_adder<Stored>(rows)({size, rows, a + e * rows, lines + e, scales + e}, whole, sums,
+                              stride);
     if (!rest) continue;
-    Group<Real> end;
-    end.size = group.size;
-    for (int64_t d = 0; d < group.size; ++d) {
-      widen_line(b, group.lines[d] + whole - static_cast<const Stored*>(b.data), rest,
-                 ends + d * kStep);
-      end.lines[d] = end.upcoming[d] = ends + d * kStep;
+    for (int64_t d = 0; d < size; ++d) {
+      prefetch<2>(lines[e + d + size], rest * sizeof(Stored) + kCacheLine, whole * sizeof(Stored));
+      widen_line(b, lines[e + d] + whole - data, rest, ends + d * kStep);
     }
-    group_adder<Real>(rows)(end, a, rows, kStep, sums + whole, stride);
+    group_adder<Real>(rows)({size, rows, a + e * rows, end_lines, nullptr}, kStep, sums + whole,
+                            stride);
   }
 }
 
@@ -179,9 +189,10 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
 
 inline int64_t scratch_bytes(const Job& job) {
   const int64_t depths = min(job.k, kChunk);
-  const int64_t per_row = line_bytes(job.tile_cols) + line_bytes(depths) + line_bytes(kDepths);
-  return Writer::scratch_bytes(job.tile_cols) + (job.tile_rows + 2) * per_row +
-         reader_bytes(job.a, depths) + line_bytes(kDepths * kStep);
+  const int64_t per_row = line_bytes(job.tile_cols) + 2 * line_bytes(depths);
+  const int64_t pointers = 2 * (depths + kShortDepths) * sizeof(void*);
+  return Writer::scratch_bytes(job.tile_cols) + (job.tile_rows + 1) * per_row + pointers +
+         reader_bytes(job.a, depths) + line_bytes(kShortDepths * kStep);
 }
 
 inline const Register kGemv({"gemv", result_tiles, run, scratch_bytes});

@@ -1,6 +1,7 @@
 """kernels/abi.h in ctypes, field for field. The meanings are written there."""
 
 import ctypes
+import struct
 from ctypes import Structure, c_double, c_int64, c_void_p
 from enum import IntEnum, auto
 from typing import Any
@@ -103,8 +104,15 @@ class Program(Structure):
     )
 
 
+class Call(Structure):
+    _fields_ = _fields(c_void_p, "program workspace a b c bias scales")
+
+
+# A Call's bytes, which ctypes passes as a pointer. Much faster to make than the Structure.
+pack_call = struct.Struct(f"{len(Call._fields_)}Q").pack
+
 # name: (result, arguments)
-Functions = dict[str, tuple[Any, list[Any]]]
+Functions = dict[str, tuple[Any, list[Any] | None]]
 RUNTIME_FUNCTIONS: Functions = {
     "mmm_fact": (ctypes.c_char_p, [c_int64, ctypes.POINTER(c_int64)]),
     "mmm_cpu_supports": (c_int64, [ctypes.c_char_p]),
@@ -114,7 +122,7 @@ RUNTIME_FUNCTIONS: Functions = {
 }
 KERNEL_FUNCTIONS: Functions = {
     "mmm_fact": RUNTIME_FUNCTIONS["mmm_fact"],
-    **dict.fromkeys(("mmm_run", "mmm_resume"), (c_int64, [c_void_p] * len(Slot))),
+    **dict.fromkeys(("mmm_run", "mmm_resume"), (c_int64, None)),
     "mmm_scratch_bytes": (c_int64, [c_void_p]),
     "mmm_sample": (None, [ctypes.POINTER(Sampling), ctypes.POINTER(Estimate)]),
 }
@@ -126,8 +134,8 @@ def expected_facts() -> dict[str, int]:
     values |= {name.upper(): number for name, number in {"identity": 0, **ACTIVATIONS}.items()}
     values |= Mask.__members__ | {slot.name: slot >> SLOT_SHIFT for slot in Slot}
     facts = {f"MMM_{name}": value for name, value in values.items()}
-    for struct in (Matrix, Cutoff, Packed, Job, Sampling, Estimate, Program):
-        name = f"mmm_{struct.__name__.lower()}"
-        facts[name] = ctypes.sizeof(struct)
-        facts |= {f"{name}_{field}": getattr(struct, field).offset for field, *_ in struct._fields_}
+    for kind in (Matrix, Cutoff, Packed, Job, Sampling, Estimate, Program, Call):
+        name = f"mmm_{kind.__name__.lower()}"
+        facts[name] = ctypes.sizeof(kind)
+        facts |= {f"{name}_{field}": getattr(kind, field).offset for field, *_ in kind._fields_}
     return facts

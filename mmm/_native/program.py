@@ -4,7 +4,7 @@ import ctypes
 from collections.abc import Sequence
 
 from . import abi
-from .abi import PAUSED, UNKNOWN
+from .abi import PAUSED, UNKNOWN, pack_call
 from .loader import REBUILD, BackendError, Library
 from .memory import borrow, give_back
 
@@ -32,9 +32,10 @@ class Program:
     def run(self, a: int = 0, b: int = 0, c: int = 0, bias: int = 0, scales: int = 0) -> int:
         """Bind these addresses and run to the end, pausing now and then for signal handlers."""
         workspace = borrow(self.nbytes)
-        status: int = self.library.run(self.address, workspace.address, a, b, c, bias, scales)
+        call = pack_call(self.address, workspace.address, a, b, c, bias, scales)
+        status: int = self.library.run(call)
         while status == PAUSED:
-            status = self.library.resume(self.address, workspace.address, a, b, c, bias, scales)
+            status = self.library.resume(call)
         give_back(workspace, self.threads)
         if status == UNKNOWN:
             raise BackendError(f"a library met a step or activation that it lacks; {REBUILD}")

@@ -13,8 +13,8 @@ from .sample import round_density
 # Below this many multiply-adds BLAS is done before a sample could be weighed.
 TINY = 1 << 21
 
-# A thread is worth waking for this much work.
-NANOSECONDS_PER_THREAD = 20_000
+# A thread is worth waking for this much work. Those of a host's team are awake already.
+NANOSECONDS_PER_THREAD, NANOSECONDS_PER_TEAM_THREAD = 20_000, 3_000
 
 # What a native product spends in Python beyond a dense one.
 NATIVE_OVERHEAD_NANOSECONDS = 15_000
@@ -65,7 +65,8 @@ def is_plainly_dense(m: int, k: int, n: int, policy: Policy) -> bool:
 
 
 def _useful_threads(nanoseconds: float, policy: Policy) -> int:
-    return max(1, min(policy.threads, int(nanoseconds / NANOSECONDS_PER_THREAD)))
+    each = NANOSECONDS_PER_TEAM_THREAD if policy.pool[1] else NANOSECONDS_PER_THREAD
+    return max(1, min(policy.threads, int(nanoseconds / each)))
 
 
 def _with_kernel(kernel: Kernel, p: Problem, policy: Policy) -> Choice:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._host import is_plain_eager, is_plain_tensor, is_transformed
+from ._host import is_plain_tensor, is_transformed, is_watched
 from ._layers import as_linear
 from ._stored_linear import LinearWithGradients, cut_small, run_linear
 from ._weight import ACTIVATION_DTYPES, VERSION, FrozenWeight, narrowed
@@ -29,11 +29,11 @@ class Frozen(nn.Module):
         stored, scales = weight.stored, weight.scales
         if not _is_compiling():
             if (
-                is_plain_eager()
+                not is_watched()
                 and is_plain_tensor(input)
                 and (bias is None or is_plain_tensor(bias))
             ):
-                return run_linear(input, stored, scales, bias, self.threshold)
+                return run_linear(input, stored, scales, bias, self.threshold, weight.layout_key)
             if is_transformed() or (isinstance(input, Tensor) and input.is_nested):
                 return self._in_torch(input)
         if torch.is_grad_enabled() and (

@@ -4,14 +4,12 @@ import contextlib
 import ctypes
 import functools
 import os
-from collections.abc import Hashable
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
-from .._settings.config import state
 from .._settings.policy import Policy, resolve
 
 LIBRARY = torch.library.Library("mmm", "DEF")
@@ -51,11 +49,6 @@ def host_policy(itemsize: int) -> Policy:
     return _on_team(resolve(itemsize), torch.get_num_threads())
 
 
-def host_state() -> Hashable:
-    """Changes whenever the policy would, but for the affinity, which torch's threads keep."""
-    return state(), torch.get_num_threads()
-
-
 def is_transformed() -> bool:
     """Whether torch.func or forward-mode differentiation is at work."""
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
@@ -69,11 +62,21 @@ def is_plain_eager() -> bool:
     )
 
 
+def is_watched() -> bool:
+    """Whether a mode, a tracer or a transform would miss an operation that bypasses torch."""
+    return bool(
+        torch._C._is_torch_function_mode_enabled()
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._is_tracing()
+        or torch._C._are_functorch_transforms_active()
+    )
+
+
 def is_plain_tensor(tensor: Tensor) -> bool:
     """Whether its memory holds its values, and no derivative is being taken through it."""
     return (
         type(tensor) in (Tensor, nn.Parameter)
         and not torch._C._dispatch_keys(tensor).raw_repr() & _UNUSUAL_IN_TENSOR
-        and not (tensor.requires_grad and torch.is_grad_enabled())
+        and not (torch.is_grad_enabled() and tensor.requires_grad)
         and (forward_ad._current_level < 0 or forward_ad.unpack_dual(tensor).tangent is None)
     )

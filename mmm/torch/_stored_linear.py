@@ -1,7 +1,7 @@
 """The operator behind a frozen layer. It has no state: every address is bound anew at each call."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import torch
@@ -13,13 +13,17 @@ from .._operands.lower import Lowered
 from .._operands.operand import Epilogue, Operand, Product
 from .._run.product import multiply
 from .._run.reuse import Programs, remember
-from ._host import LIBRARY, host_policy, host_state
-from ._weight import ACTIVATION_DTYPES, check_stored, stored_view, widened
+from .._settings.config import state
+from ._host import LIBRARY, host_policy
+from ._weight import ACTIVATION_DTYPES, check_stored, layout_key, stored_view, widened
 
 # Thresholds hold up to this many tokens. More share so many rows of weights that none is spared.
 MOST_THRESHOLD_TOKENS = 8
 
-_shortcuts: dict[Hashable, tuple[Programs, tuple[int, ...]]] = {}
+_shortcuts: dict[Hashable, tuple[Programs, tuple[int, ...], tuple[int, ...]]] = {}
+
+# What torch's own compiled code allocates with. It takes a quarter of the time of torch.empty.
+_empty: Callable[..., Tensor] = torch._C._dynamo.guards._empty_strided_cpu
 
 
 def _plan_and_run(
@@ -49,32 +53,40 @@ def _plan_and_run(
 
 
 def run_linear(
-    x: Tensor, stored: Tensor, scales: Tensor | None, bias: Tensor | None, threshold: float
+    x: Tensor,
+    stored: Tensor,
+    scales: Tensor | None,
+    bias: Tensor | None,
+    threshold: float,
+    layout: Hashable,
 ) -> Tensor:
-    """`x @ weight + bias`, of plain CPU tensors. A model calls this hundreds of times a token."""
-    x, stored, bias_at, scales_at = x.contiguous(), stored.contiguous(), 0, 0
-    key: tuple[Hashable, ...] = (
-        x.shape,
-        x.dtype,
-        stored.shape,
-        stored.dtype,
-        threshold,
-        host_state(),
-    )
-    if scales is not None:
-        scales = scales.contiguous()
-        key, scales_at = (key, scales.shape, scales.dtype), scales.data_ptr()
+    """`x @ weight + bias`, of plain CPU tensors. `layout` is `layout_key(stored, scales)`.
+
+    A model calls this hundreds of times a token, with caches that the weights have just flushed,
+    so each line costs about a microsecond.
+    """
+    x, dtype, bias_at = x.contiguous(), x.dtype, 0
     if bias is not None:
         bias = bias.contiguous()
-        key, bias_at = (bias.shape, bias.dtype, key), bias.data_ptr()
+        layout, bias_at = (layout, bias.shape, bias.dtype), bias.data_ptr()
+    # The policy without the affinity, which torch's threads keep.
+    key = (x.shape, dtype, layout, threshold, state(), torch.get_num_threads())
     if known := _shortcuts.get(key):
-        y = x.new_empty(known[1])
-        if known[0].run(x.data_ptr(), stored.data_ptr(), y.data_ptr(), bias_at, scales_at) == DONE:
+        programs, shape, strides = known
+        y, scales_at = _empty(shape, strides, dtype), 0 if scales is None else scales.data_ptr()
+        if programs.run(x.data_ptr(), stored.data_ptr(), y.data_ptr(), bias_at, scales_at) == DONE:
             return y
-    y, programs = _plan_and_run(x, stored, scales, bias, threshold)
-    if programs:
-        remember(_shortcuts, key, (programs, tuple(y.shape)))
+    y, planned = _plan_and_run(x, stored, scales, bias, threshold)
+    if planned:
+        remember(_shortcuts, key, (planned, tuple(y.shape), y.stride()))
     return y
+
+
+def _operator(
+    x: Tensor, stored: Tensor, scales: Tensor | None, bias: Tensor | None, threshold: float
+) -> Tensor:
+    stored, scales = stored.contiguous(), None if scales is None else scales.contiguous()
+    return run_linear(x, stored, scales, bias, threshold, layout_key(stored, scales))
 
 
 def _fake_linear(x: Tensor, stored: Tensor, *_: object) -> Tensor:
@@ -86,7 +98,7 @@ def _fake_linear(x: Tensor, stored: Tensor, *_: object) -> Tensor:
 LIBRARY.define(
     "linear(Tensor x, Tensor stored, Tensor? scales, Tensor? bias, float threshold) -> Tensor"
 )
-LIBRARY.impl("linear", run_linear, "CPU")
+LIBRARY.impl("linear", _operator, "CPU")
 torch.library.register_fake("mmm::linear", _fake_linear, lib=LIBRARY)
 
 

@@ -1,6 +1,8 @@
 """The weight of a frozen layer: a tensor to the rest of PyTorch, stored by depth and narrow."""
 
 import copy
+import sys
+from collections.abc import Hashable
 from typing import Any
 
 import torch
@@ -25,6 +27,10 @@ def stored_view(stored: Tensor, scales: Tensor | None) -> tuple[Array, Scales | 
     if scales is None:
         return view_of_tensor(stored), None
     return view_of_tensor(stored).view(INT8), Scales(view_of_tensor(scales), stored.shape[1])
+
+
+def layout_key(stored: Tensor, scales: Tensor | None) -> tuple[Hashable, ...]:
+    return stored.shape, stored.dtype, None if scales is None else (scales.shape, scales.dtype)
 
 
 def check_stored(stored: Tensor, scales: Tensor | None) -> None:
@@ -68,6 +74,7 @@ class FrozenWeight(Tensor):
 
     stored: Tensor  # (inputs, outputs)
     scales: Tensor | None
+    layout_key: str
     transposed: bool  # as in torch.nn.Linear
 
     def __new__(
@@ -84,7 +91,14 @@ class FrozenWeight(Tensor):
         weight: FrozenWeight = Tensor._make_wrapper_subclass(
             cls, shape, dtype=dtype, device=stored.device
         )
-        weight.stored, weight.scales, weight.transposed = stored, scales, transposed
+        weight.stored, weight.scales = (
+            stored.contiguous(),
+            None if scales is None else scales.contiguous(),
+        )
+        weight.transposed = transposed
+        weight.layout_key = sys.intern(
+            repr(layout_key(stored, scales))
+        )  # cheap to hash and compare
         weight._is_param = True  # type: ignore[attr-defined]
         return weight
 

@@ -16,18 +16,16 @@ int main(int, char** argv) {
   void* shared =
       mmap(wanted, atoll(argv[5]), PROT_READ | PROT_WRITE, MAP_SHARED, open(argv[3], O_RDWR), 0);
   if (!runtime || !kernels || shared != wanted) return 1;
-  struct Call {
-    char* addresses[16];
-    mmm_program program;
-  }* const call = static_cast<Call*>(shared);
+  const auto entry = [=](const char* name) {
+    return reinterpret_cast<decltype(&mmm_run)>(dlsym(kernels, name));
+  };
+  const mmm_call* call = static_cast<mmm_call*>(shared);
   for (char byte; read(0, &byte, 1) == 1;) {
-    call->program.parallel = reinterpret_cast<mmm_parallel>(dlsym(runtime, "mmm_pool_run"));
-    char* const* at = call->addresses;
-    int64_t status = MMM_PAUSED;
-    for (const char* name = "mmm_run"; status == MMM_PAUSED; name = "mmm_resume")
-      status = reinterpret_cast<mmm_entry*>(dlsym(kernels, name))(&call->program, at[0], at[1],
-                                                                  at[2], at[3], at[4], at[5]);
-    call->addresses[0] = reinterpret_cast<char*>(status);
+    const_cast<mmm_program*>(call->program)->parallel =
+        reinterpret_cast<mmm_parallel>(dlsym(runtime, "mmm_pool_run"));
+    int64_t status = entry("mmm_run")(call);
+    while (status == MMM_PAUSED) status = entry("mmm_resume")(call);
+    *static_cast<int64_t*>(shared) = status;
     if (write(1, &byte, 1) != 1) return 1;
   }
 }

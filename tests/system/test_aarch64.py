@@ -63,16 +63,19 @@ def arm(cross_build, dtype, tmp_path):
         command, bufsize=0, stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as qemu:
 
-        def run_there(program, _, *addresses):
-            own = abi.Program.from_address(program)
-            jobs_at = ADDRESS + 1024
-            ctypes.memmove(jobs_at, own.jobs, own.count * ctypes.sizeof(abi.Job))
-            (ctypes.c_int64 * 16).from_address(ADDRESS)[: 1 + len(addresses)] = (
+        def run_there(given):
+            call = abi.Call.from_buffer_copy(given)
+            program = abi.Program.from_buffer_copy(abi.Program.from_address(call.program))
+            call.program, jobs, call.workspace = (
+                ADDRESS + 128,
+                ADDRESS + 1024,
                 ADDRESS + ARRAY_BYTES,
-                *addresses,
             )
-            ctypes.memmove(ADDRESS + 128, program, ctypes.sizeof(own))
-            abi.Program.from_address(ADDRESS + 128).jobs = ctypes.cast(jobs_at, type(own.jobs))
+            ctypes.memmove(jobs, program.jobs, program.count * ctypes.sizeof(abi.Job))
+            program.jobs = ctypes.cast(jobs, type(program.jobs))
+            ctypes.memmove(
+                ADDRESS, bytes(call).ljust(128) + bytes(program), 128 + ctypes.sizeof(program)
+            )
             qemu.stdin.write(b".")
             assert qemu.stdout.read(1) == b"."
             return ctypes.c_int64.from_address(ADDRESS).value
