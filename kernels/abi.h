@@ -6,7 +6,7 @@
 #include <stdint.h>
 
 // Raise it with a change that no fact shows: to a meaning, a signature or a packed format.
-#define MMM_ABI_VERSION 4
+#define MMM_ABI_VERSION 5
 
 #define MMM_EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -59,7 +59,14 @@ struct mmm_packed {
   void* counts;
 };
 
-enum mmm_activation : int64_t { MMM_IDENTITY, MMM_RELU, MMM_GELU, MMM_GELU_TANH };
+enum mmm_activation : int64_t {
+  MMM_IDENTITY,
+  MMM_RELU,
+  MMM_GELU,
+  MMM_GELU_TANH,
+  MMM_SILU,
+  MMM_RELU2
+};
 
 // Runs work(argument) on the caller and on up to threads - 1 helpers, and waits for them. It has
 // the signature of GOMP_parallel, so that a host's OpenMP pool can stand in for ours.
@@ -77,6 +84,9 @@ struct mmm_job {
   int64_t threads;
   mmm_packed packed_a, packed_b;
   mmm_matrix a, b, c;
+  int64_t transposed;    // C's columns are contiguous instead, and the bias has an entry per row
+  int64_t compact;       // A's row lists lie end to end
+  int64_t gated;         // multiply each entry by what C holds, and skip those where that is zero
   int64_t accumulate;    // start from what C holds
   int64_t bypass_cache;  // C is too large to stay in cache
   const void* bias;
@@ -87,10 +97,23 @@ struct mmm_job {
   int64_t status;  // bits of mmm_status, set in the copy that runs
 };
 
+// One leading dimension of a stack of products. Strides are in bytes, for A, B and C in turn.
+struct mmm_stack_axis {
+  int64_t size;
+  int64_t data_strides[3];
+  int64_t keep_strides[3];
+};
+
+struct mmm_stack {
+  const mmm_stack_axis* axes;
+  int64_t rank;  // 0 for a single product
+};
+
 // How to look at a few entries of a product's operands.
 struct mmm_sampling {
   int64_t m, k, n, band_rows, probes;
   mmm_matrix a, b;
+  mmm_stack stack;
 };
 
 enum { MMM_MAX_BANDS = 16 };
@@ -100,14 +123,17 @@ struct mmm_estimate {
   double a;
   double b;
   double b_vectors;
+  double a_vectors;  // down A's columns; 1 unless B has zeros that its vectors do not skip
   double bands[MMM_MAX_BANDS];  // of A
   // What a plan may depend on. The shares are rounded, so that like inputs share a plan.
   double rounded_a;
   double rounded_depths;  // columns of A that hold a non-zero; errs upwards
   double rounded_b_vectors;
+  double rounded_b;  // 1 unless B has such zeros
+  double rounded_a_vectors;
   int64_t base;    // the best number of vectors per pattern bit
   int64_t uneven;  // whether A's bands differ enough to plan them apart
-  int64_t key;     // of those five
+  int64_t key;     // of those seven
 };
 
 // A pointer whose top four bits name a slot is an offset from the address that a call binds to it.
@@ -125,6 +151,10 @@ struct mmm_program {
   int64_t buffers_offset;
   int64_t key;  // if not 0, run only if the operands' sample has this key, and else return theirs
   mmm_sampling sampling;
+  // For a stack, each of stack_threads does all jobs of one product at a time, in buffers of its
+  // own.
+  mmm_stack stack;
+  int64_t stack_threads, buffer_bytes;
 };
 
 // One argument, since ctypes takes a microsecond to pass seven.

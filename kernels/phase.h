@@ -110,10 +110,8 @@ class Phase {
   void work() const {
     const int64_t slot = take_slot();
     if (slot < 0) return;
-    const simd::FloatMode own_mode = simd::float_mode();
-    simd::set_float_mode(mode_);
+    const simd::FloatModeScope same_rounding(mode_);
     run_shares(slot);
-    simd::set_float_mode(own_mode);
   }
 
   Job& job_;
@@ -123,6 +121,12 @@ class Phase {
   const simd::FloatMode mode_ = simd::float_mode();  // helpers round as the caller does
   int64_t tasks_[kSteps];
 };
+
+inline void run_alone(Job& job, Scratch scratch) {
+  for (const int64_t step : {job.pack_a, job.pack_b, job.step})
+    for (int64_t task = 0, tasks = step ? steps[step].tasks(job) : 0; task < tasks; ++task)
+      steps[step].run(job, task, scratch);
+}
 
 // Returns whether the job is done.
 inline bool run_slice(Job& job, const Team& team, bool started) {

@@ -2,6 +2,7 @@
 // call has come is kept in the workspace's header, so that it can pause.
 #pragma once
 
+#include "io/stack.h"
 #include "phase.h"
 #include "scan/sample.h"
 
@@ -9,7 +10,7 @@ namespace mmm {
 
 inline bool is_known(const Job& job) {
   const auto below = [](int64_t value, int64_t end) { return 0 <= value && value < end; };
-  bool known = below(job.activation, MMM_GELU_TANH + 1);
+  bool known = below(job.activation, MMM_RELU2 + 1);
   for (const int64_t step : {job.pack_a, job.pack_b, job.step}) known &= below(step, step_count);
   for (const Matrix* x : {&job.a, &job.b, &job.c}) known &= below(x->mask, MMM_TOP_OF_COLUMNS + 1);
   for (const int64_t storage : {job.a.storage, job.b.storage, job.c.storage, job.bias_storage})
@@ -51,12 +52,23 @@ class Call {
   }
 
   int64_t resume() {
-    const int64_t deadline = now_nanoseconds() + kSliceNanoseconds;
+    deadline_ = now_nanoseconds() + kSliceNanoseconds;
+    return program_.stack.rank ? resume_stack() : resume_jobs();
+  }
+
+ private:
+  struct Progress {
+    int64_t job, status;
+    bool in_job;
+    int64_t product, next_thread;  // of a stack
+  };
+
+  int64_t resume_jobs() {
     for (; progress_.job < program_.count; ++progress_.job) {
       Job job = program_.jobs[progress_.job];
       if (!is_known(job)) return MMM_UNKNOWN;
       bind(job);
-      const Team team{program_, workspace_ + MMM_HEADER_BYTES, deadline};
+      const Team team{program_, workspace_ + MMM_HEADER_BYTES, deadline_};
       const bool done = run_slice(job, team, progress_.in_job);
       progress_.status |= job.status;
       progress_.in_job = !done;
@@ -65,22 +77,57 @@ class Call {
     return progress_.status;
   }
 
- private:
-  struct Progress {
-    int64_t job, status;
-    bool in_job;
-  };
+  int64_t resume_stack() {
+    for (int64_t j = 0; j < program_.count; ++j)
+      if (!is_known(program_.jobs[j])) return MMM_UNKNOWN;
+    progress_.next_thread = 0;
+    if (program_.stack_threads == 1)
+      run_products();
+    else
+      program_.parallel([](void* call) { Call(*static_cast<Call*>(call)).run_products(); }, this,
+                        program_.team ? program_.team : program_.stack_threads, 0);
+    return progress_.product < stack_size(program_.stack) ? int64_t{MMM_PAUSED} : progress_.status;
+  }
+
+  // Each thread does this in a copy of the Call, whose buffers it moves to its own.
+  void run_products() {
+    const int64_t thread = __atomic_fetch_add(&progress_.next_thread, 1, __ATOMIC_RELAXED);
+    if (thread >= program_.stack_threads) return;
+    const simd::FloatModeScope same_rounding(mode_);
+    char* const memory = workspace_ + MMM_HEADER_BYTES + thread * program_.scratch_bytes;
+    slots_[MMM_BUFFERS] += thread * program_.buffer_bytes;
+    const int64_t size = stack_size(program_.stack);
+    do {
+      const int64_t product = __atomic_fetch_add(&progress_.product, 1, __ATOMIC_RELAXED);
+      if (product >= size) return;
+      for (int64_t j = 0; j < program_.count; ++j) {
+        Job job = program_.jobs[j];
+        const int a_side = slot_of(job.a.data) == MMM_B;  // if the product runs transposed
+        bind(job);
+        move_to(program_.stack, product, a_side, job.a);
+        move_to(program_.stack, product, !a_side, job.b);
+        move_to(program_.stack, product, 2, job.c);
+        run_alone(job, {memory, memory + program_.scratch_bytes});
+        if (job.status) __atomic_fetch_or(&progress_.status, job.status, __ATOMIC_RELAXED);
+      }
+    } while (now_nanoseconds() < deadline_);
+  }
+
+  static int64_t slot_of(const void* pointer) {
+    return reinterpret_cast<uintptr_t>(pointer) >> MMM_SLOT_SHIFT;
+  }
 
   template <class T>
   void bind(T*& pointer) const {
     const uintptr_t bits = reinterpret_cast<uintptr_t>(pointer);
-    const uintptr_t base = reinterpret_cast<uintptr_t>(slots_[bits >> MMM_SLOT_SHIFT]);
+    const uintptr_t base = reinterpret_cast<uintptr_t>(slots_[slot_of(pointer)]);
     pointer = reinterpret_cast<T*>(base + bits % (uintptr_t{1} << MMM_SLOT_SHIFT));
   }
 
   void bind(Matrix& x) const {
     bind(x.data);
     bind(x.scales);
+    bind(x.keep);
   }
 
   void bind(Job& job) const {
@@ -93,7 +140,9 @@ class Call {
   const Program& program_;
   char* const workspace_;
   Progress& progress_;
-  char* const slots_[MMM_SCALES + 1];
+  char* slots_[MMM_SCALES + 1];
+  const simd::FloatMode mode_ = simd::float_mode();
+  int64_t deadline_ = 0;
 };
 
 }  // namespace mmm

@@ -38,12 +38,20 @@ def _parser() -> argparse.ArgumentParser:
     run = commands.add_parser(
         "bench",
         help="time mmm beside its rivals",
-        epilog=f"suites:\n{suites}\n  all          Every suite; takes about half an hour.",
+        epilog=f"suites:\n{suites}\n  all          Every suite; takes about an hour.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     run.add_argument("suites", nargs="*", metavar="SUITE", help="default: quick")
     run.add_argument("--size", type=int, default=2048, help="scales every suite (default: 2048)")
     run.add_argument("--rounds", type=int, default=3, help="turns per contender (default: 3)")
+    run.add_argument(
+        "--model",
+        action="append",
+        default=[],
+        dest="models",
+        metavar="NAME",
+        help="a Hugging Face name or folder, for the suites that generate; may be repeated",
+    )
     run.add_argument("--backend", help="default: the best that runs here")
     run.add_argument("--threads", type=int, help="for mmm and its rivals")
     run.add_argument("--json", type=Path, metavar="FILE", help="write the results here")

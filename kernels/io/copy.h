@@ -23,7 +23,7 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
 
 inline int64_t scratch_bytes(const Job& job) {
   const int64_t width = line_width(job.a);
-  return Writer::scratch_bytes(width) + line_bytes(width) + reader_bytes(job.a, width);
+  return Writer::scratch_bytes(job, width) + line_bytes(width) + reader_bytes(job.a, width);
 }
 
 inline const Register kCopy({"copy", tasks, run, scratch_bytes});

@@ -146,8 +146,9 @@ inline int64_t scratch_bytes(const Job& job) {
       job.tile_rows *
       (round_up(job.tile_cols, kLanes) * (sizeof(Real) + sizeof(uint16_t)) + 2 * sizeof(int32_t));
   const int64_t columns = job.tile_cols * (line_bytes(job.tile_depth) + sizeof(Real*));
-  return Writer::scratch_bytes(job.tile_cols) + 2 * line_bytes(job.tile_cols) + entries + columns +
-         reader_bytes(transposed(job.b), job.tile_depth) + reader_bytes(job.a, job.tile_depth);
+  return Writer::scratch_bytes(job, job.tile_cols) + 2 * line_bytes(job.tile_cols) + entries +
+         columns + reader_bytes(transposed(job.b), job.tile_depth) +
+         reader_bytes(job.a, job.tile_depth);
 }
 
 inline const Register kDots({"dots", result_tiles, run<add_ordered>, scratch_bytes});

@@ -151,8 +151,9 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
 inline int64_t scratch_bytes(const Job& job) {
   const int64_t sums = (job.tile_rows + kGemmRows) * sums_stride(job.tile_cols);
   const int64_t panels = round_up(job.tile_cols, kGemmCols) * (job.tile_depth + 1);
-  return Writer::scratch_bytes(job.tile_cols) + line_bytes(sums + kGemmRows * kPitch + panels) +
-         reader_bytes(job.a, job.tile_depth) + reader_bytes(job.b, job.tile_cols);
+  return Writer::scratch_bytes(job, job.tile_cols) +
+         line_bytes(sums + kGemmRows * kPitch + panels) + reader_bytes(job.a, job.tile_depth) +
+         reader_bytes(job.b, job.tile_cols);
 }
 
 inline const Register kGemm({"gemm", result_tiles, run, scratch_bytes});

@@ -191,7 +191,7 @@ inline int64_t scratch_bytes(const Job& job) {
   const int64_t depths = min(job.k, kChunk);
   const int64_t per_row = line_bytes(job.tile_cols) + 2 * line_bytes(depths);
   const int64_t pointers = 2 * (depths + kShortDepths) * sizeof(void*);
-  return Writer::scratch_bytes(job.tile_cols) + (job.tile_rows + 1) * per_row + pointers +
+  return Writer::scratch_bytes(job, job.tile_cols) + (job.tile_rows + 1) * per_row + pointers +
          reader_bytes(job.a, depths) + line_bytes(kShortDepths * kStep);
 }
 

@@ -60,7 +60,7 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
 }
 
 inline int64_t scratch_bytes(const Job& job) {
-  return Writer::scratch_bytes(job.tile_cols) + line_bytes(job.tile_rows * job.tile_cols);
+  return Writer::scratch_bytes(job, job.tile_cols) + line_bytes(job.tile_rows * job.tile_cols);
 }
 
 inline const Register kPattern({"pattern", result_tiles, run, scratch_bytes});

@@ -17,25 +17,33 @@ struct Upcoming {
 };
 
 // Adds one cell of lists to the sums of its rows, or to zero if it is the first.
-template <bool kFirst>
+template <bool kFirst, int kVectors>
 [[gnu::noinline]] void add_cell(row_lists::Cell cell, int64_t rows, const Real* panel, Real* sums,
                                 Upcoming next) {
-  int64_t e = 0;
+  int64_t e = cell.starts[0];
   for (int64_t i = 0; i < rows; ++i, sums += kPanel) {
     prefetch<2>(next.panel, next.bytes_per_row, next.first_byte + i * next.bytes_per_row);
-    Vec sum[kPanelVectors];
+    Vec sum[kVectors];
 #pragma GCC unroll 8
-    for (int v = 0; v < kPanelVectors; ++v) sum[v] = kFirst ? Vec{} : simd::load(sums + v * kLanes);
+    for (int v = 0; v < kVectors; ++v) sum[v] = kFirst ? Vec{} : simd::load(sums + v * kLanes);
     for (const int64_t end = cell.starts[i + 1]; e < end; ++e) {
       const Vec scale = simd::broadcast(cell.values[e]);
       const Real* b = panel + cell.depths[e] * (8 / sizeof(Real));
 #pragma GCC unroll 8
-      for (int v = 0; v < kPanelVectors; ++v)
+      for (int v = 0; v < kVectors; ++v)
         sum[v] = simd::fma(scale, simd::load(b + v * kLanes), sum[v]);
     }
 #pragma GCC unroll 8
-    for (int v = 0; v < kPanelVectors; ++v) simd::store(sums + v * kLanes, sum[v]);
+    for (int v = 0; v < kVectors; ++v) simd::store(sums + v * kLanes, sum[v]);
   }
+}
+
+// The last panel may be narrow.
+template <bool kFirst>
+inline auto cell_adder(int64_t cols) {
+  return cols > kPanel / 2   ? add_cell<kFirst, kPanelVectors>
+         : cols > kPanel / 4 ? add_cell<kFirst, kPanelVectors / 2>
+                             : add_cell<kFirst, kPanelVectors / 4>;
 }
 
 inline void run(Job& job, int64_t task, Scratch scratch) {
@@ -51,15 +59,17 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   const int64_t bytes_per_row = min(round_up(ceil_div(tile_bytes, rows.size), kCacheLine), 1024);
   for (int64_t depth = 0; depth < job.k; depth += job.tile_depth) {
     const Real* panel = panels::panel_row(job, depth, cols.first);
-    const auto add = depth == 0 && !job.accumulate ? add_cell<true> : add_cell<false>;
+    const auto add =
+        depth == 0 && !job.accumulate ? cell_adder<true>(cols.size) : cell_adder<false>(cols.size);
     const int64_t next_byte = min(job.tile_depth, job.k - depth) * kPanel * sizeof(Real);
     for (int64_t first = 0; first < rows.size; first += kListRows) {
       const int64_t end = min(first + kListRows, rows.size);
       if (end < rows.size) {
         const row_lists::Cell next = row_lists::cell(job, rows.first + end, depth);
         prefetch(next.starts, 3 * kCacheLine);
-        prefetch(next.values, 4 * kCacheLine);
-        prefetch(next.depths, 2 * kCacheLine);
+        const int64_t start = job.compact ? next.starts[0] : 0;
+        prefetch(next.values + start, 4 * kCacheLine);
+        prefetch(next.depths + start, 2 * kCacheLine);
       }
       add(row_lists::cell(job, rows.first + first, depth), end - first, panel,
           sums + first * kPanel, {panel, next_byte + first * bytes_per_row, bytes_per_row});
@@ -70,7 +80,7 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
 }
 
 inline int64_t scratch_bytes(const Job& job) {
-  return Writer::scratch_bytes(job.tile_cols) + line_bytes(job.tile_rows * kPanel);
+  return Writer::scratch_bytes(job, job.tile_cols) + line_bytes(job.tile_rows * kPanel);
 }
 
 inline const Register kRows({"rows", result_tiles, run, scratch_bytes});

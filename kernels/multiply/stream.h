@@ -235,7 +235,7 @@ void run(Job& job, int64_t task, Scratch scratch) {
 inline int64_t scratch_bytes(const Job& job) {
   const int64_t width = line_bytes(job.tile_cols);
   const int64_t per_row = width + line_bytes(kPitch) + 2 * line_bytes(kSlot);
-  return Writer::scratch_bytes(job.tile_cols) + (job.tile_rows + kDenseRows) * per_row +
+  return Writer::scratch_bytes(job, job.tile_cols) + (job.tile_rows + kDenseRows) * per_row +
          line_bytes(kChunk) + job.tile_depth * width + reader_bytes(job.a, kChunk) +
          reader_bytes(job.b, job.tile_cols);
 }

@@ -91,7 +91,7 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
 }
 
 inline int64_t scratch_bytes(const Job& job) {
-  return Writer::scratch_bytes(job.tile_cols) +
+  return Writer::scratch_bytes(job, job.tile_cols) +
          line_bytes(ceil_div(job.tile_cols, kLanes) * strip_step(job)) +
          (job.k + kAhead) * sizeof(Pair);
 }

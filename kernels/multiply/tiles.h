@@ -160,7 +160,7 @@ inline int64_t scratch_bytes(const Job& job) {
   const int64_t strips = ceil_div(job.tile_cols, kLanes), groups = job.tile_rows / kGroupRows;
   const int64_t kept = (groups + 1 + kLanes) * strips, sums = line_bytes(groups * strips * kTile);
   const int64_t block = strips * (job.tile_depth + 1) * (simd::kBytes + sizeof(int32_t));
-  return Writer::scratch_bytes(job.tile_cols) + kept + sums + block;
+  return Writer::scratch_bytes(job, job.tile_cols) + kept + sums + block;
 }
 
 inline const Register kTiles({"tiles", result_tiles, run, scratch_bytes});

@@ -3,6 +3,8 @@
 //   counts[cell][kListRows + 1]   int32: where each row's list starts, and the last one ends
 //   values[cell][capacity]        the lists, end to end
 //   index[cell][capacity]         uint16: the depth within the cell, times kStep
+//
+// Lists that are kept are compact: the capacity is 0, and starts count from the first cell.
 #pragma once
 
 #include "io/read.h"
@@ -20,7 +22,7 @@ struct Cell {
 
 inline Cell cell(const Job& job, int64_t row, int64_t depth) {
   const int64_t index = row / kListRows * ceil_div(job.k, job.tile_depth) + depth / job.tile_depth;
-  const int64_t capacity = kListRows * job.tile_depth + kCacheLine;
+  const int64_t capacity = job.compact ? 0 : kListRows * job.tile_depth + kCacheLine;
   return {static_cast<int32_t*>(job.packed_a.counts) + index * (kListRows + 1),
           static_cast<Real*>(job.packed_a.values) + index * capacity,
           static_cast<uint16_t*>(job.packed_a.index) + index * capacity};

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "io/read.h"
+#include "io/stack.h"
 
 namespace mmm::sample {
 
@@ -109,8 +110,12 @@ inline int64_t best_base(const double* live) {
   return four <= one && four <= two ? 4 : two <= one ? 2 : 1;
 }
 
-inline void estimate_b(Probe probe, const Matrix& b, int64_t k, int64_t n, int64_t probes,
-                       mmm_estimate& estimate) {
+// The live shares of a matrix's entries, and of its rows' runs of 1, 2 and 4 vectors.
+struct Shares {
+  double entries, runs[3];
+};
+
+inline Shares estimate_rows(Probe probe, const Matrix& b, int64_t k, int64_t n, int64_t probes) {
   Spread spread;
   const int64_t count = max(8, probes / (stored_by_rows(b) ? 2 : 16));
   int64_t live = 0, seen = 0, live_runs[3] = {}, runs[3] = {};
@@ -123,16 +128,15 @@ inline void estimate_b(Probe probe, const Matrix& b, int64_t k, int64_t n, int64
       for (int64_t i = 0; i < run.size; i += width, ++runs[level])
         live_runs[level] += bits >> i << (64 - width) != 0;
   }
-  estimate.b = double(live) / seen;
-  double shares[3];
-  for (int level = 0; level < 3; ++level) shares[level] = double(live_runs[level]) / runs[level];
-  estimate.b_vectors = shares[0];
-  estimate.base = best_base(shares);
+  Shares shares{double(live) / seen, {}};
+  for (int level = 0; level < 3; ++level)
+    shares.runs[level] = double(live_runs[level]) / runs[level];
+  return shares;
 }
 
 // Keeps four bits of the fraction, which makes steps of 3-6%, and appends those bits to the key.
 inline double round_density(double share, int64_t& key) {
-  constexpr int kDropped = 48, kCodeBits = 12;
+  constexpr int kDropped = 48, kCodeBits = 8;
   constexpr double kLeast = 1.0 / 1024;
   uint64_t bits;
   share = share < kLeast ? kLeast : share;
@@ -154,18 +158,63 @@ inline bool is_uneven(const double* bands, int64_t count) {
   return most >= 2 * least + 0.1;
 }
 
-inline void estimate(const mmm_sampling& s, mmm_estimate& found) {
+// Whether B has zeros that only the transposed product can skip.
+inline bool has_scattered_zeros(const mmm_estimate& found, int64_t n) {
+  return found.b < 0.75 * (n < kLanes ? 1 : found.b_vectors);
+}
+
+// Returns the share of live depths.
+inline double estimate_product(const mmm_sampling& s, mmm_estimate& found) {
   double depths = 0;
+  Shares b{};
   for (const Probe probe : {fetch_run, read_run}) {
     estimate_bands(probe, s.a, s.m, s.k, s.band_rows, s.probes, found);
-    depths = estimate_depths(probe, s.a, s.m, s.k, s.probes);
-    estimate_b(probe, s.b, s.k, s.n, s.probes, found);
+    if (!s.stack.rank) depths = estimate_depths(probe, s.a, s.m, s.k, s.probes);
+    b = estimate_rows(probe, s.b, s.k, s.n, s.probes);
   }
+  found.b = b.entries;
+  found.b_vectors = b.runs[0];
+  found.base = best_base(b.runs);
+  found.a_vectors = has_scattered_zeros(found, s.n) && found.a < 0.5
+                        ? estimate_rows(read_run, transposed(s.a), s.k, s.m, s.probes).runs[0]
+                        : 1;
+  return depths;
+}
+
+// The mean over a few products, which then share one plan.
+inline void estimate_stack(const mmm_sampling& s, mmm_estimate& found) {
+  constexpr int kMostProducts = 4;
+  const int64_t size = stack_size(s.stack), count = min(size, kMostProducts);
+  Spread spread;
+  found = {};
+  for (int64_t i = 0; i < count; ++i) {
+    const int64_t product = spread.at(i, count, size);
+    mmm_sampling one = s;
+    mmm_estimate own;
+    move_to(s.stack, product, 0, one.a);
+    move_to(s.stack, product, 1, one.b);
+    estimate_product(one, own);
+    for (const auto share :
+         {&mmm_estimate::a, &mmm_estimate::b, &mmm_estimate::b_vectors, &mmm_estimate::a_vectors})
+      found.*share += own.*share / count;
+    found.base = own.base;
+  }
+  for (double& band : found.bands) band = found.a;
+}
+
+inline void estimate(const mmm_sampling& s, mmm_estimate& found) {
+  double depths = 1;
+  if (s.stack.rank)
+    estimate_stack(s, found);
+  else
+    depths = estimate_product(s, found);
   found.uneven = is_uneven(found.bands, ceil_div(s.m, s.band_rows));
   found.key = 2 * found.base + found.uneven;
   found.rounded_a = round_density(found.a, found.key);
   found.rounded_depths = round_density(depths > found.a ? depths : found.a, found.key);
   found.rounded_b_vectors = round_density(found.b_vectors, found.key);
+  found.rounded_b = round_density(has_scattered_zeros(found, s.n) ? found.b : 1, found.key);
+  found.rounded_a_vectors = round_density(found.a_vectors, found.key);
 }
 
 }  // namespace mmm::sample

@@ -19,4 +19,13 @@ inline FloatMode float_mode() { return __builtin_ia32_stmxcsr(); }
 inline void set_float_mode(FloatMode mode) { __builtin_ia32_ldmxcsr(mode); }
 #endif
 
+class FloatModeScope {
+ public:
+  explicit FloatModeScope(FloatMode mode) { set_float_mode(mode); }
+  ~FloatModeScope() { set_float_mode(before_); }
+
+ private:
+  const FloatMode before_ = float_mode();
+};
+
 }  // namespace mmm::simd

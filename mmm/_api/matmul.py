@@ -14,6 +14,7 @@ from .._operands.arrays import check_out, is_addressable, is_direct_target
 from .._operands.masks import MaskLike
 from .._operands.request import Holder, Request, make_request
 from .._plan.kernels import METHODS
+from .._plan.schedule import TINY
 from .._run import blas, stacks
 from .._run.reuse import USE_BLAS, Programs, remember, shared_programs
 from .._settings.config import parse_name
@@ -48,13 +49,19 @@ def _shortcut(
     given: tuple[Any, Any], request: Request, programs: Programs, policy: Policy
 ) -> _Shortcut | None:
     a, b, dtype, size = request.a.array, request.b.array, request.dtype, math.prod(request.shape)
-    if not request.shape or not all(x.ndim == 2 or x.flags.c_contiguous for x in (a, b)):
+    # A stack is read as one tall matrix, unless each of its matrices has a B of its own.
+    tall = request.is_one_product
+    if not request.shape or (tall and any(x.ndim > 2 and not x.flags.c_contiguous for x in (a, b))):
         return None
-    if not all(is_addressable(x.reshape(-1, x.shape[-1]), dtype) for x in (a, b)):
+    matrices = (x.reshape(-1, x.shape[-1]) if tall else x[(0,) * (x.ndim - 2)] for x in (a, b))
+    if not all(is_addressable(x, dtype) for x in matrices):
         return None
     if (address(a), address(b)) != tuple(map(address, given)):
         return None
-    small = a.ndim == b.ndim == 2 and a.dtype == b.dtype == dtype and size * len(b) < SMALL_TERMS
+    terms = size * a.shape[-1]
+    # numpy would multiply a tall stack matrix by matrix.
+    most = TINY if tall and a.ndim > 2 else SMALL_TERMS
+    small = a.dtype == b.dtype == dtype and terms < most
     always_blas = small and programs.always_blas
     empty = np.empty if size * dtype.itemsize < memory.ALIGNED_BYTES else memory.empty
     return _Shortcut(programs, request.shape, dtype, empty, policy.threads * small, always_blas)
@@ -99,18 +106,14 @@ def matmul(
             store = kept.programs
         if type(y) is np.ndarray and a.flags.aligned and y.flags.aligned:
             settings = resolve(4, method, backend, threads, reproducible)
-            key = (settings, a.shape, a.strides, a.dtype, y.shape, y.strides, y.dtype)
+            a_at, b_at = address(a), address(y)
+            key = (settings, a.shape, a.strides, a.dtype, y.shape, y.strides, y.dtype, a_at == b_at)
             if known := store.get(key):
                 programs, shape, dtype, empty, blas_threads, always_blas = known
                 if not always_blas:
                     c = empty(shape, dtype)
-                    status = programs.run(
-                        address(a),
-                        address(y),
-                        address(c),
-                        0,
-                        address(scales.values) if scales else 0,
-                    )
+                    scales_at = address(scales.values) if scales else 0
+                    status = programs.run(a_at, b_at, address(c), 0, scales_at)
                     if status == DONE:
                         return c
                 if blas_threads and (always_blas or status == USE_BLAS):

@@ -1,4 +1,4 @@
-"""A transformer's feed-forward block, with both products sparse."""
+"""A transformer's feed-forward block, with all of its products sparse."""
 
 import math
 from typing import Any
@@ -13,17 +13,19 @@ from .._operands.arrays import as_stored, real_dtype
 from .._operands.integers import check_conversion
 from .._operands.labels import Labels, check_order, labels_of
 from .._operands.lower import Lowered, lower, lower_static
-from .._operands.masks import BlockMask
-from .._operands.operand import Epilogue, Operand, Product
+from .._operands.masks import BlockMask, Threshold, TopK
 from .._operands.request import Input
 from .._operands.snapshot import Snapshot, own_storage, take_snapshot
-from .._operands.storage import FLOAT32, storage_name
-from .._run.product import multiply
+from .._operands.storage import FLOAT32, NARROW, parse_storage, storage_name
+from .._run.mlp import Block, run_block
 from .._settings.config import parse_name
-from .._settings.policy import resolve
+from .._settings.policy import Policy, resolve
 from . import pickles
 
 _NAMES = ("w1", "w2", "b1", "b2")
+_WEIGHTS = ("w1", "w2", "gate")
+_TRANSPOSED = ("w1", "gate")  # as they are held, so that each neuron's weights are one row
+_FIRST_ACTIVATIONS = ("relu", "gelu", "gelu_tanh")  # those of format version 1
 
 
 def _check_shapes(shapes: dict[str, tuple[int, ...]]) -> None:
@@ -33,15 +35,34 @@ def _check_shapes(shapes: dict[str, tuple[int, ...]]) -> None:
             f"w1 has shape {w1} and w2 has shape {w2}; they must be (inputs, hidden) and "
             "(hidden, outputs). Pass weight.T for the weight of a torch.nn.Linear"
         )
-    for name, size in (("b1", w1[1]), ("b2", w2[1])):
-        if shapes.get(name, (size,)) != (size,):
-            raise ValueError(f"{name} has shape {shapes[name]}; it must be ({size},)")
+    for name, shape in (("b1", w1[1:]), ("b2", w2[1:]), ("gate", w1)):
+        if shapes.get(name, shape) != shape:
+            raise ValueError(f"{name} has shape {shapes[name]}; it must be {shape}")
+
+
+def _lower_neurons(neurons: object, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Lowered | None:
+    """For the hidden layer as one matrix."""
+    if neurons is None:
+        return None
+    if type(neurons) is TopK and not neurons.k:
+        neurons = False
+    if type(neurons) in (Threshold, TopK):
+        return lower(neurons, np.empty((0, shape[-1]), dtype), None, "neurons", "")[1]
+    if callable(neurons) and not isinstance(neurons, BlockMask):
+        raise TypeError(
+            f"neurons must be an array, a BlockMask, a Threshold or a TopK, not {neurons!r}"
+        )
+    mask = lower_static(neurons, shape, "neurons", "the hidden layer")
+    return mask.flattened((*(shape[:-1] or (1,)), shape[-1]))
 
 
 class MLP:
     """`(activation(x @ w1 + b1) * neurons) @ w2 + b2`, without the neurons that are off.
 
-    The weights are copied. `activation` is "relu", "gelu" (with erf) or "gelu_tanh".
+    With `gate` it is `(activation(x @ gate) * (x @ w1 + b1) * neurons) @ w2 + b2`.
+
+    The weights are copied, into a `storage` as that of `prepare`. `activation` is "relu", "relu2"
+    (squared), "silu", "gelu" (with erf) or "gelu_tanh".
     """
 
     _first_labels: Labels = ()
@@ -53,103 +74,107 @@ class MLP:
         b1: ArrayLike | None = None,
         b2: ArrayLike | None = None,
         activation: str = "relu",
+        *,
+        gate: ArrayLike | None = None,
+        storage: Any = None,
     ) -> None:
         activation = parse_name(activation, tuple(ACTIVATIONS), "activation")
-        given = {"w1": w1, "w2": w2} | {n: b for n, b in (("b1", b1), ("b2", b2)) if b is not None}
+        optional = {"b1": b1, "b2": b2, "gate": gate}
+        given = {"w1": w1, "w2": w2} | {name: x for name, x in optional.items() if x is not None}
         arrays = {name: as_stored(value, name) for name, value in given.items()}
         dtype = np.result_type(*(real_dtype(x.dtype, name) for name, (x, _) in arrays.items()))
+        if storage is not None:
+            storage = parse_storage(storage)
+            dtype = FLOAT32 if storage in NARROW else storage
         _check_shapes({name: x.shape for name, (x, _) in arrays.items()})
-        self._first_labels = labels_of(w1)
-        check_order(labels_of(w1)[1:], labels_of(w2)[:1], "w1", "w2")
-        check_order(labels_of(w1), labels_of(b1), "w1", "b1")
+        self._first_labels = first = labels_of(w1)
+        check_order(first[1:], labels_of(w2)[:1], "w1", "w2")
+        check_order(first, labels_of(b1), "w1", "b1")
+        check_order(first, labels_of(gate), "w1", "gate")
         check_order(labels_of(w2), labels_of(b2), "w2", "b2")
-        policy = resolve(dtype.itemsize)
-        # Each neuron's weights are one contiguous row, in both products.
-        first, visible = arrays["w1"]
-        arrays["w1"] = first.T, None if visible is None else visible.T
-        snapshots = {}
-        for name, array in arrays.items():
-            narrow = name.startswith("w") and dtype == FLOAT32
-            storage = own_storage(array[0], name) if narrow else dtype
-            snapshots[name] = take_snapshot(array, None, storage, policy, name)
+        policy, snapshots = resolve(dtype.itemsize), {}
+        for name, (array, visible) in arrays.items():
+            own = dtype
+            if name in _WEIGHTS and dtype == FLOAT32:
+                own = own_storage(array, name) if storage is None else storage
+            if name in _TRANSPOSED:
+                array, visible = array.T, None if visible is None else visible.T
+            snapshots[name] = take_snapshot((array, visible), None, own, policy, name)
         self._hold(snapshots, activation)
 
     def _hold(self, snapshots: dict[str, Snapshot], activation: str) -> None:
-        """`snapshots["w1"]` is transposed."""
         self._snapshots, self._activation = snapshots, activation
-        w1, w2 = snapshots["w1"], snapshots["w2"]
-        self._first = Input(w1.values.T, None, w1.kept, w1.scales)
-        self._second = Input(w2.values, None, w2.kept, w2.scales)
+        self._dtype = snapshots["w1"].dtype
+        self._sizes = (*snapshots["w1"].values.shape[::-1], snapshots["w2"].values.shape[1])
+        self._block = self._block_in(self._dtype, resolve(self._dtype.itemsize))
 
-    def _bias(self, name: str, dtype: np.dtype[Any]) -> Array | None:
-        bias = self._snapshots.get(name)
-        return bias and bias.values.astype(dtype, copy=False)
+    def _block_in(self, dtype: np.dtype[Any], policy: Policy) -> Block:
+        parts: dict[str, Any] = dict.fromkeys((*_NAMES, "gate"))
+        for name, (values, scales, kept) in self._snapshots.items():
+            if name in _WEIGHTS:
+                values = values.T if name in _TRANSPOSED else values
+                parts[name] = Input(values, None, kept, scales).operand(dtype, policy)
+            else:
+                parts[name] = values.astype(dtype, copy=False)
+        return Block(**parts, activation=self._activation)
 
-    def __call__(self, x: ArrayLike, neurons: ArrayLike | BlockMask | None = None) -> Array:
+    def __call__(
+        self, x: ArrayLike, neurons: ArrayLike | BlockMask | Threshold | TopK | None = None
+    ) -> Array:
         """Apply it to `x` of shape `(..., inputs)`.
 
-        `neurons` is a mask of shape `(hidden,)`, or with one row per token.
+        `neurons` is a mask of shape `(hidden,)` or with one row per token; or a `Threshold` or a
+        `TopK`, which is applied to the activation's output.
         """
-        array, visible = as_stored(x, "x")
-        (inputs, hidden), outputs = self._first.array.shape, self._second.array.shape[1]
-        dtype = np.promote_types(real_dtype(array.dtype, "x"), self._snapshots["w1"].dtype)
+        (array, visible), (inputs, hidden, outputs) = as_stored(x, "x"), self._sizes
+        dtype = np.promote_types(real_dtype(array.dtype, "x"), self._dtype)
         if array.shape[-1:] != (inputs,):
             raise ValueError(f"x has shape {array.shape}; its last dimension must be {inputs}")
         check_conversion(array, "x")
         if self._first_labels:
             check_order(self._first_labels[:1], labels_of(x), "w1", "x")
             check_order(self._first_labels[1:], labels_of(neurons), "w1", "neurons")
-        leading, tokens = array.shape[:-1], math.prod(array.shape[:-1])
-        mask: Lowered | None = None
-        if neurons is not None:
-            shape = (*leading, hidden)
-            mask = lower_static(neurons, shape, "neurons", "the hidden layer")
-        policy = resolve(dtype.itemsize).replace(any_order=True)
+        leading, policy = array.shape[:-1], resolve(dtype.itemsize)
+        mask = _lower_neurons(neurons, (*leading, hidden), dtype)
         y = memory.empty((*leading, outputs), dtype)
-        if not y.size:
-            return y
-
-        array, x_mask = lower(None, np.atleast_2d(array), visible, "x", "x")
-        a = Input(array, x_mask).operand(dtype, policy)
-        w1, w2 = self._first.operand(dtype, policy), self._second.operand(dtype, policy)
-        b1 = self._bias("b1", dtype)
-        mask = mask and mask.flattened((*(leading or (1,)), hidden))
-        if mask and len(mask.keep) == 1:
-            on, mask = np.flatnonzero(mask.live_along(1, hidden)), None
-            w1, w2, b1 = w1.select(cols=on), w2.select(rows=on), None if b1 is None else b1[on]
-        h = memory.empty((tokens, w1.shape[1]), dtype)
-        if h.size:
-            first = Product(a, w1, mask, Epilogue(b1, ACTIVATIONS[self._activation]))
-            sparse = self._activation == "relu" or mask is not None
-            multiply(first, h, policy.replace(prefer_native=sparse))
-        second = Product(Operand(h), w2, None, Epilogue(self._bias("b2", dtype)))
-        multiply(second, y.reshape(tokens, outputs), policy)
+        if y.size:
+            a = Input(*lower(None, np.atleast_2d(array), visible, "x", "x")).operand(dtype, policy)
+            block = self._block if dtype == self._dtype else self._block_in(dtype, policy)
+            run_block(block, a, mask, y.reshape(math.prod(leading), outputs), policy)
         return y
 
     def __repr__(self) -> str:
-        (inputs, hidden), w2 = self._first.array.shape, self._second.array
-        sizes = f"{inputs} -> {hidden} -> {w2.shape[1]}"
-        return f"<mmm.MLP {sizes}, {self._activation}, {storage_name(w2.dtype)}>"
+        activation = "gated " * ("gate" in self._snapshots) + self._activation
+        storage = storage_name(self._snapshots["w2"].values.dtype)
+        return f"<mmm.MLP {' -> '.join(map(str, self._sizes))}, {activation}, {storage}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        arrays = {
-            name: pickles.dump(self._snapshots[name]) if name in self._snapshots else None
-            for name in _NAMES
+        arrays = {name: pickles.dump(snapshot) for name, snapshot in self._snapshots.items()}
+        newer = "gate" in arrays or self._activation not in _FIRST_ACTIVATIONS
+        version = max(1 + newer, *(array["version"] for array in arrays.values()))
+        return {
+            "version": version,
+            "activation": self._activation,
+            **dict.fromkeys(_NAMES),
+            **arrays,
         }
-        version = max(array["version"] for array in arrays.values() if array)
-        return {"version": version, "activation": self._activation, **arrays}
 
     def __setstate__(self, state: object) -> None:
         fields = pickles.check_version(state, "MLP")
         if not fields.keys() >= set(_NAMES) or fields.get("activation") not in tuple(ACTIVATIONS):
             raise pickles.damaged("MLP")
-        arrays = {name: pickles.load(fields[name], (2,), "MLP") for name in ("w1", "w2")}
-        arrays |= {n: pickles.load(fields[n], (1,), "MLP") for n in ("b1", "b2") if fields[n]}
+        arrays = {
+            name: pickles.load(fields[name], (2 if name in _WEIGHTS else 1,), "MLP")
+            for name in (*_NAMES, "gate")
+            if name in ("w1", "w2") or fields.get(name)
+        }
+        shapes = {
+            name: x.values.shape[:: -1 if name in _TRANSPOSED else 1] for name, x in arrays.items()
+        }
         try:
-            _check_shapes(
-                {name: x.values.shape for name, x in arrays.items()}
-                | {"w1": arrays["w1"].values.T.shape}
-            )
+            _check_shapes(shapes)
         except ValueError:
             raise pickles.damaged("MLP") from None
+        if len({x.dtype for x in arrays.values()}) > 1:
+            raise pickles.damaged("MLP")
         self._hold(arrays, fields["activation"])

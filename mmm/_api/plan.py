@@ -14,6 +14,7 @@ from .._plan.problem import Problem
 from .._plan.sample import sample
 from .._plan.schedule import one_kernel, with_blas
 from .._run import stacks
+from .._run.native_stack import as_stacked, find_stack_route
 from .._run.route import Route, find_route
 from .._settings.config import parse_name
 from .._settings.policy import Policy, resolve
@@ -34,13 +35,14 @@ class Plan:
     work: float  # the share of dense multiply-adds that the method is left with
     speedup: float  # the estimate against dense
     notes: tuple[str, ...] = ()
+    transposed: bool = False  # it runs as (b.T @ a.T).T, and so skips single zeros of b
 
     def __str__(self) -> str:
         threads = "1 thread" if self.threads == 1 else f"{self.threads} threads"
         where = "in numpy's BLAS" if self.method == "dense" else f"on {self.backend}, {threads}"
         return "\n".join(
             [
-                f"method: {self.method} {where}",
+                f"method: {self.method} {where}" + (", transposed" if self.transposed else ""),
                 f"live: {self.a_density:.1%} of a's entries, {self.b_density:.1%} of b's vectors",
                 f"work: {self.work:.1%} of dense, at an estimated {self.speedup:.1f}x its speed",
                 *self.notes,
@@ -54,7 +56,10 @@ def _terms(route: Route, policy: Policy) -> float:
         return 0
     found, terms = sample(route.product, policy.library, REPORT_PROBES), 0.0
     p, height = found.problem._replace(b=found.estimate.b_vectors), found.sampling.band_rows
-    for (kernel, *_), ranges in route.schedule.parts:
+    for choice, ranges in route.schedule.parts:
+        kernel = choice.kernel
+        if kernel and choice.transposed:
+            return kernel.work(p._replace(b_entries=found.estimate.b).flipped()) * p.m * p.k * p.n
         for start, stop in ranges:
             for row in range(start, stop, height):
                 share = kernel.work(p._replace(a=found.bands[row // height])) if kernel else 1
@@ -74,15 +79,17 @@ def _notes(route: Route, k: int, n: int) -> list[str]:
     return notes
 
 
-def _explain(request: Request, policy: Policy) -> Plan:
+def _explain(request: Request, policy: Policy, route: Route | None = None) -> Plan:
     library, product = policy.library, request.as_one_product(policy)
     m, k, n = product.sizes
-    estimate, route = sample(product, library, REPORT_PROBES).estimate, find_route(product, policy)
+    estimate = sample(product, library, REPORT_PROBES).estimate
+    route = route or find_route(product, policy)
+    transposed = any(part.choice.transposed for part in route.schedule.parts)
     notes, b_density = _notes(route, k, n), estimate.b_vectors
-    if estimate.b < 0.5 * b_density and b_density > 0.25:
+    if estimate.b < 0.5 * b_density and b_density > 0.25 and estimate.a < 0.5:
         notes.append(
-            f"hint: {1 - estimate.b:.0%} of b is zero, but not in blocks; zeros pay when they "
-            f"fill aligned runs of {library.lanes} columns"
+            f"hint: {1 - estimate.b:.0%} of b is zero, but not in blocks; both operands' zeros "
+            f"pay together when b's fill aligned runs of {library.lanes} columns"
         )
     if m <= 32 and not product.b.by_rows and estimate.a < 0.5:
         notes.append("hint: b is transposed, so all of it is read; mmm.prepare(b) would fix that")
@@ -94,10 +101,21 @@ def _explain(request: Request, policy: Policy) -> Plan:
         schedule = route.schedule
         if slowest.kernel and not route.sample:  # it was priced as if nothing were zero
             sampled = sample(route.product, library).problem
+            sampled = sampled.flipped() if transposed else sampled
             schedule = one_kernel(sampled, policy.replace(method=slowest.kernel.step))
         speedup = with_blas(Problem(m, k, n), policy).nanoseconds / schedule.nanoseconds
     work = min(1.0, _terms(route, policy) / (m * k * n))
-    return Plan(library.backend, name, threads, estimate.a, b_density, work, speedup, tuple(notes))
+    return Plan(
+        library.backend,
+        name,
+        threads,
+        estimate.a,
+        b_density,
+        work,
+        speedup,
+        tuple(notes),
+        transposed,
+    )
 
 
 def _unplanned_name(method: str) -> str:
@@ -129,8 +147,12 @@ def plan(
     if request.is_one_product:
         return _explain(request, policy)
     batch = request.stack_shape[:-2]
-    if stacks.goes_to_numpy_whole(request, policy):
-        policy = policy.replace(method="dense")
-    first = _explain(request.at((0,) * len(batch)), policy)
+    route = None
+    if not stacks.goes_one_by_one(request, policy):
+        if stacks.goes_to_numpy_unseen(request, policy):
+            policy = policy.replace(method="dense")
+        else:
+            route = find_stack_route(as_stacked(request, policy), policy)
+    first = _explain(request.at((0,) * len(batch)), policy, route)
     note = f"stack: {math.prod(batch)} products, of which this is the first"
     return dataclasses.replace(first, notes=(*first.notes, note))

@@ -15,6 +15,7 @@ Record = dict[str, Any]
 class Options(NamedTuple):
     size: int
     rounds: int
+    models: tuple[str, ...] = ()  # for the suites that generate text; each has its own default
 
     def scaled(self, length: int) -> int:
         """A length that is meant for the default size."""

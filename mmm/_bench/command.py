@@ -12,7 +12,7 @@ from pathlib import Path
 
 from .._api.info import info
 from .._settings.config import config_context, get_config, parse_name
-from . import instructions, layers, plots, processes, products
+from . import generation, instructions, layers, plots, processes, products
 from .case import Options, Record, Suite, everyone_on, require
 from .rivals import absent, optional
 
@@ -36,9 +36,22 @@ SUITES: dict[str, Suite] = {
         layers.mlp,
         layers.t5,
         layers.dask,
+        generation.generation,
+        generation.thresholds,
     )
 }
-_PACKAGES = ("numpy", "scipy", "mkl", "sparse_dot_mkl", "torch", "transformers", "dask")
+_PACKAGES = (
+    "numpy",
+    "scipy",
+    "mkl",
+    "sparse_dot_mkl",
+    "torch",
+    "transformers",
+    "dask",
+    "torchao",
+    "ctranslate2",
+    "llama_cpp_python",
+)
 
 
 def _describe_run(options: Options) -> Record:
@@ -50,14 +63,24 @@ def _describe_run(options: Options) -> Record:
     return {"cpu": found["cpu"], **get_config(), "versions": versions, **options._asdict()}
 
 
+def _format_result(result: dict[str, float]) -> str:
+    speedup = f"{result['speedup']:7.2f}x"
+    if "divergence" in result:
+        parts = [f"divergence {result['divergence']:.4f}", f"perplexity {result['perplexity']:.1f}"]
+        if "bytes" in result:
+            parts += [f"prompt {result['prompt_seconds']:.2f} s", f"{result['bytes'] / 1e6:.0f} MB"]
+        return f"{1 / result['seconds']:6.1f} tokens/s{speedup}   {', '.join(parts)}"
+    if "seconds" in result:
+        amount = f"{result['seconds'] * 1e3:10.3f} ms"
+    else:
+        amount = f"{result['instructions'] / 1e6:10.1f} M "
+    return f"{amount} {speedup}   error {result['error']:.0e}"
+
+
 def _format(record: Record) -> str:
     lines = [", ".join(f"{key} {value}" for key, value in record["case"].items())]
-    for name, result in record["results"].items():
-        if "seconds" in result:
-            amount = f"{result['seconds'] * 1e3:10.3f} ms"
-        else:
-            amount = f"{result['instructions'] / 1e6:10.1f} M "
-        lines.append(f"  {name:35}{amount} {result['speedup']:7.2f}x   error {result['error']:.0e}")
+    lines += [f"  {name:35}{_format_result(result)}" for name, result in record["results"].items()]
+    lines += [f"  {name:35}left out: {why}" for name, why in record.get("absent", {}).items()]
     return "\n".join(lines)
 
 
@@ -90,7 +113,7 @@ def _check(args: argparse.Namespace) -> None:
 def bench(args: argparse.Namespace) -> None:
     names = [parse_name(name, (*SUITES, "all"), "the suite") for name in args.suites or ["quick"]]
     _check(args)
-    options = Options(args.size, args.rounds)
+    options = Options(args.size, args.rounds, tuple(args.models))
     with contextlib.ExitStack() as stack:
         stack.enter_context(config_context(backend=args.backend, threads=args.threads))
         stack.enter_context(everyone_on(get_config()["threads"], only_numpy=names == ["quick"]))

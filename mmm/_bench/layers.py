@@ -16,6 +16,7 @@ from .._settings.config import get_config, set_config
 from .case import Options, Record, everyone_on, require
 from .inputs import lanes, matrix, pair, random_keep
 from .rivals import field, ours
+from .text import english
 from .timing import Contender
 
 
@@ -95,15 +96,6 @@ def mlp(options: Options) -> Iterator[Record]:
             if tokens > 1 or name != "per token":
                 sets = [shape and rng.random(shape) >= 0.88 for _ in range(16)]
                 yield options.race(_mlp_contenders(x, w1, w2, sets), tokens=tokens, neurons=name)
-
-
-def english(paragraphs: int) -> list[str]:
-    """Long paragraphs of prose from Python's own reference manual."""
-    from pydoc_data.topics import topics
-
-    found = (" ".join(p.split()) for text in topics.values() for p in text.split("\n\n"))
-    prose = [p for p in dict.fromkeys(found) if len(p) > 500 and p[0].isupper() and '"' not in p]
-    return list(itertools.islice(itertools.cycle(prose), paragraphs))
 
 
 def t5(options: Options) -> Iterator[Record]:

@@ -10,6 +10,7 @@ from .timing import CONVERTED
 
 _LINES = {"sparsity": "zeros", "sizes": "size", "threads": "threads", "processes": "processes"}
 _OUR_COLOURS = {"mmm": "#c1121f", "mmm pattern": "#f48c06"}
+_STORAGE_COLOURS = ("#222222", "#0353a4", "#f48c06", "#c1121f")  # stock first
 _RIVAL_COLOURS = (
     "#222222",
     "#8d99ae",
@@ -95,12 +96,57 @@ def _bars(figure: Any, records: list[Record]) -> None:
     figure.legend(loc="outside right center", frameon=False)
 
 
+def _engines(figure: Any, records: list[Record]) -> None:
+    figure.set_size_inches(4.2 * len(records) + 0.5, 3.6)
+    for axes, record in zip(
+        figure.subplots(1, len(records), squeeze=False)[0], records, strict=True
+    ):
+        names, results = list(record["results"]), record["results"].values()
+        colours = [_OUR_COLOURS["mmm"] if "mmm" in name else _RIVAL_COLOURS[1] for name in names]
+        bars = axes.barh(names, [1 / result["seconds"] for result in results], color=colours)
+        axes.bar_label(bars, [f"{result['speedup']:.1f}x" for result in results], padding=3)
+        axes.margins(x=0.18)
+        axes.invert_yaxis()
+        axes.set_xlabel("tokens per second")
+        axes.set_title(record["case"]["model"].rpartition("/")[2], size=10)
+
+
+def _trade_offs(figure: Any, records: list[Record]) -> None:
+    """Each storage is a line, from exact to the most skipped; each point has its perplexity."""
+    figure.set_size_inches(5.5 * len(records) + 1, 4.4)
+    panels = figure.subplots(1, len(records), squeeze=False)[0]
+    for axes, record in zip(panels, records, strict=True):
+        lines: dict[str, list[Record]] = {}
+        for name, result in record["results"].items():
+            lines.setdefault(name.partition(",")[0], []).append(result)
+        for (name, points), colour in zip(lines.items(), _STORAGE_COLOURS, strict=True):
+            places = [(point["divergence"], point["speedup"]) for point in points]
+            axes.plot(*zip(*places, strict=True), "o-", label=name, color=colour)
+            for place, point in zip(places, points, strict=True):
+                axes.annotate(
+                    f"{point['perplexity']:.1f}", place, (2, 5), textcoords="offset points", size=8
+                )
+        axes.set_xscale("symlog", linthresh=1e-3)
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.margins(x=0.08, y=0.08)
+        axes.set(
+            xlabel="KL divergence from float32 (labels: perplexity)", ylabel="speed against stock"
+        )
+        axes.set_title(record["case"]["model"].rpartition("/")[2], size=10)
+        axes.grid(alpha=0.3)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+
+
 def draw(suite: str, records: list[Record], caption: str, folder: Path) -> None:
     figure = require("matplotlib.figure", "bench").Figure((9, 5), layout="constrained")
     if suite in _LINES:
         _lines(figure, records, _LINES[suite])
     elif suite == "heatmap":
         _heat_maps(figure, records)
+    elif suite == "generation":
+        _engines(figure, records)
+    elif suite == "thresholds":
+        _trade_offs(figure, records)
     else:
         _bars(figure, records)
     figure.suptitle(f"{suite}: {caption}", size=10)

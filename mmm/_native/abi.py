@@ -1,19 +1,20 @@
 """kernels/abi.h in ctypes, field for field. The meanings are written there."""
 
 import ctypes
+import re
 import struct
 from ctypes import Structure, c_double, c_int64, c_void_p
 from enum import IntEnum, auto
 from typing import Any
 
-ABI_VERSION = 4
+ABI_VERSION = 5
 MAX_BANDS = 16
 SLOT_SHIFT = 60
 HEADER_BYTES = 4096
 SCALE_RUN = 64
 FULL, FLOAT16, BFLOAT16, INT8 = range(4)
 DONE, FOUND_NAN, OVERFLOWED, PAUSED, UNKNOWN, FIRST_KEY = 0, 1, 2, 4, 8, 16
-ACTIVATIONS = {"relu": 1, "gelu": 2, "gelu_tanh": 3}
+ACTIVATIONS = {"relu": 1, "gelu": 2, "gelu_tanh": 3, "silu": 4, "relu2": 5}
 
 
 class Mask(IntEnum):
@@ -73,7 +74,7 @@ class Job(Structure):
         *_fields(c_int64, "by_columns threads"),
         *_fields(Packed, "packed_a packed_b"),
         *_fields(Matrix, "a b c"),
-        *_fields(c_int64, "accumulate bypass_cache"),
+        *_fields(c_int64, "transposed compact gated accumulate bypass_cache"),
         ("bias", c_void_p),
         *_fields(c_int64, "bias_storage activation top_k"),
         ("live_depths", c_void_p),
@@ -81,15 +82,29 @@ class Job(Structure):
     )
 
 
+class StackAxis(Structure):
+    _fields_ = (("size", c_int64), *_fields(c_int64 * 3, "data_strides keep_strides"))
+
+
+class Stack(Structure):
+    _fields_ = (("axes", ctypes.POINTER(StackAxis)), ("rank", c_int64))
+
+
 class Sampling(Structure):
-    _fields_ = (*_fields(c_int64, "m k n band_rows probes"), *_fields(Matrix, "a b"))
+    _fields_ = (
+        *_fields(c_int64, "m k n band_rows probes"),
+        *_fields(Matrix, "a b"),
+        ("stack", Stack),
+    )
 
 
 class Estimate(Structure):
     _fields_ = (
-        *_fields(c_double, "a b b_vectors"),
+        *_fields(c_double, "a b b_vectors a_vectors"),
         ("bands", c_double * MAX_BANDS),
-        *_fields(c_double, "rounded_a rounded_depths rounded_b_vectors"),
+        *_fields(
+            c_double, "rounded_a rounded_depths rounded_b_vectors rounded_b rounded_a_vectors"
+        ),
         *_fields(c_int64, "base uneven key"),
     )
 
@@ -101,6 +116,8 @@ class Program(Structure):
         ("parallel", c_void_p),
         *_fields(c_int64, "team scratch_bytes buffers_offset key"),
         ("sampling", Sampling),
+        ("stack", Stack),
+        *_fields(c_int64, "stack_threads buffer_bytes"),
     )
 
 
@@ -134,8 +151,8 @@ def expected_facts() -> dict[str, int]:
     values |= {name.upper(): number for name, number in {"identity": 0, **ACTIVATIONS}.items()}
     values |= Mask.__members__ | {slot.name: slot >> SLOT_SHIFT for slot in Slot}
     facts = {f"MMM_{name}": value for name, value in values.items()}
-    for kind in (Matrix, Cutoff, Packed, Job, Sampling, Estimate, Program, Call):
-        name = f"mmm_{kind.__name__.lower()}"
+    for kind in (Matrix, Cutoff, Packed, Job, StackAxis, Stack, Sampling, Estimate, Program, Call):
+        name = "mmm" + re.sub("(?=[A-Z])", "_", kind.__name__).lower()
         facts[name] = ctypes.sizeof(kind)
         facts |= {f"{name}_{field}": getattr(kind, field).offset for field, *_ in kind._fields_}
     return facts

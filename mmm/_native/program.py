@@ -12,7 +12,7 @@ Pool = tuple[int | None, int]  # a program's `parallel` and `team`
 
 
 class Program:
-    """`buffer_bytes` lie behind Slot.BUFFERS."""
+    """`buffer_bytes` lie behind Slot.BUFFERS; for a stack, once for each of its threads."""
 
     def __init__(
         self,
@@ -20,11 +20,16 @@ class Program:
         pool: Pool,
         jobs: Sequence[abi.Job],
         buffer_bytes: int = 0,
+        stack: tuple[abi.Stack, int] | None = None,
     ) -> None:
         self.library = library
         self.native = native = abi.Program((abi.Job * len(jobs))(*jobs), len(jobs), *pool)
         self.address = ctypes.addressof(native)
         self.threads = max([job.threads for job in jobs], default=0)
+        if stack:
+            native.stack, self.threads = stack
+            native.stack_threads, native.buffer_bytes = self.threads, buffer_bytes
+            buffer_bytes *= self.threads
         native.scratch_bytes = library.scratch_bytes(self.address)
         native.buffers_offset = abi.HEADER_BYTES + self.threads * native.scratch_bytes
         self.nbytes = native.buffers_offset + buffer_bytes

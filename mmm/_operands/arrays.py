@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._native.memory import Array
+from .._native.memory import Array, address
 from .storage import BFLOAT16, FLOAT32, NARROW, as_numbers
 
 
@@ -130,6 +130,10 @@ def addressable(matrix: Array, dtype: np.dtype[Any]) -> Array:
     return (
         matrix if is_addressable(matrix, dtype) else np.array(as_numbers(matrix), dtype, order="K")
     )
+
+
+def are_transposes(a: Array, b: Array) -> bool:
+    return address(a) == address(b) and (a.shape, a.strides) == (b.shape[::-1], b.strides[::-1])
 
 
 def is_direct_target(matrix: Array) -> bool:

@@ -7,21 +7,32 @@ import numpy as np
 
 from .._native import abi, memory
 from .._native.memory import Array, address
-from .arrays import element_strides
+from .arrays import are_transposes, element_strides
 from .lower import Lowered
 from .storage import FLOAT32, NARROW, Scales
+
+
+class Lists(NamedTuple):
+    """Compact row lists of B's transpose."""
+
+    tile_depth: int
+    slabs: list[tuple[Array, Array, Array]]
 
 
 class Kept:
     """What products have worked out about a B that never changes."""
 
-    def __init__(self) -> None:
+    def __init__(self, wide_forms: bool = True) -> None:
+        self.wide_forms = wide_forms  # whether forms as large as B itself may be kept
         self.packed: dict[Hashable, list[tuple[memory.Buffer, abi.Packed]]] = {}  # by slab
+        self.lists: dict[Hashable, Lists] = {}
         self.programs: dict[Hashable, Any] = {}
 
     @property
     def nbytes(self) -> int:
-        return sum(buffer.size for slabs in self.packed.copy().values() for buffer, _ in slabs)
+        packed = sum(buffer.size for slabs in self.packed.copy().values() for buffer, _ in slabs)
+        slabs = [slab for lists in self.lists.copy().values() for slab in lists.slabs]
+        return packed + sum(array.nbytes for slab in slabs for array in slab)
 
 
 class Operand(NamedTuple):
@@ -50,6 +61,10 @@ class Operand(NamedTuple):
     @property
     def narrow(self) -> bool:
         return self.array.itemsize < FLOAT32.itemsize
+
+    @property
+    def keeps_wide_forms(self) -> bool:
+        return self.kept is not None and self.kept.wide_forms and not self.narrow
 
     @property
     def plain(self) -> bool:
@@ -149,3 +164,8 @@ class Product(NamedTuple):
     def sizes(self) -> tuple[int, int, int]:
         """m, k and n."""
         return *self.a.shape, self.b.shape[1]
+
+    @property
+    def is_gram(self) -> bool:
+        """Whether it is `x @ x.T`."""
+        return self.a.plain and self.b.plain and are_transposes(self.a.array, self.b.array)

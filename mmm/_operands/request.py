@@ -13,7 +13,7 @@ from .lower import Lowered, lower, lower_static, pick
 from .operand import Kept, Operand, Product
 from .scans import masked_operand, materialize
 from .snapshot import Snapshot
-from .storage import FLOAT32, Scales
+from .storage import FLOAT32, NARROW, Scales
 
 
 class Holder:
@@ -47,6 +47,12 @@ class Input(NamedTuple):
         if mask is None:
             return Operand(matrix, None, None, None, *self[2:] if matrix is self.array else ())
         return masked_operand(matrix, mask, policy)
+
+    def dense(self, dtype: np.dtype[Any], policy: Policy) -> Array:
+        """Masked, for numpy to multiply."""
+        if self.mask is None and self.array.dtype not in NARROW:
+            return self.array.astype(dtype, copy=False)
+        return materialize(self.operand(dtype, policy), policy).reshape(self.array.shape)
 
 
 class Request(NamedTuple):

@@ -20,10 +20,15 @@ from .storage import (
     INT8,
     NARROW,
     Scales,
+    as_numbers,
     rounded_to_odd,
     scales_shape,
     storage_name,
 )
+
+# Narrow weights keep their lists up to this share of entries: half the size of a float32 copy.
+MOST_LISTED = 1 / 3
+PRUNED_GRID = 64
 
 
 class Snapshot(NamedTuple):
@@ -104,3 +109,11 @@ def own_storage(array: Array, name: str) -> np.dtype[Any]:
     """The narrowest that changes no value, if the array is one of floats."""
     native = array.dtype if array.dtype.isnative else array.dtype.newbyteorder()
     return native if native in (FLOAT16, BFLOAT16) else real_dtype(native, name)
+
+
+def is_pruned(matrix: Array) -> bool:
+    """Whether a grid of its entries has so few that are live that their lists are worth keeping."""
+    steps = (size // PRUNED_GRID | 1 for size in matrix.shape)  # odd, since patterns seldom are
+    seen = matrix[tuple(slice(None, None, step) for step in steps)]
+    seen = seen.view(np.int8) if seen.dtype == INT8 else as_numbers(seen)
+    return bool(np.count_nonzero(seen) <= MOST_LISTED * seen.size)

@@ -40,6 +40,8 @@ WIDENED = 0.5  # making a vector of floats from narrow storage
 GATHERED = 0.4  # reading one entry through a selection
 SCAN_CALL = 20_000  # the Python around a scan of its own
 PACKING_PASSES = 4  # writing a copy that misses the cache, and reading it back
+GRAM = 0.55  # of its multiply-adds, that BLAS does for x @ x.T
+TURNED = 2.5  # transposes of each vector, that writing a transposed result is worth
 BLAS_PASSES = 3  # BLAS reads an operand, packs it and reads that; not so for a vector
 
 
@@ -90,12 +92,17 @@ def pack_b(p: Problem, policy: Policy, live: float) -> float:
 
 
 def write(p: Problem, policy: Policy) -> float:
-    return move(policy, 2 * p.m * p.n * ceil_div(p.k, p.slab))
+    entries, slabs = p.m * p.n, ceil_div(p.k, p.slab)
+    if not p.transposed:
+        return move(policy, 2 * entries * slabs)
+    turn = TURNED * vector_prices(policy).transpose / policy.library.lanes
+    return move(policy, 2 * entries * slabs) + entries * (slabs * turn + (slabs - 1) * LISTED)
 
 
 def dense(p: Problem, policy: Policy) -> float:
     widest = widest_vector_bytes()
     per_term = policy.library.itemsize * BLAS_PER_BYTE[widest] * at_peak(policy, widest)
+    per_term *= GRAM if p.gram else 1
     passes = 1 if min(p.m, p.n) == 1 else BLAS_PASSES
     a, b = (passes + PACKING_PASSES * (not plain) for plain in (p.a_plain, p.b_plain))
     return p.m * p.k * p.n * per_term + move(policy, (a * p.m + b * p.n) * p.k + 2 * p.m * p.n)

@@ -3,16 +3,22 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._operands.formats import NOTHING, Format, Tiling, ceil_div
+from .._operands.formats import NOTHING, Format, Tiling, ceil_div, round_up
 from .._settings.policy import Policy
 
 # Packed operands hold at most this many depths at a time, which bounds their size, the scratch of
 # a task and the time it takes.
 SLAB_DEPTH = 4096
 
+# Kernels that pack nothing take deeper slabs; these only keep a task short.
+UNPACKED_SLAB_DEPTH = 16384
 
 # Up to this many rows of A share one pass over B, whatever their zeros.
 FEW_ROWS = 8
+
+
+def slab_depth(k: int, deepest: int = SLAB_DEPTH) -> int:
+    return k if k <= deepest else round_up(ceil_div(k, ceil_div(k, deepest)), 16)
 
 
 class Problem(NamedTuple):
@@ -24,6 +30,8 @@ class Problem(NamedTuple):
     a: float = 1  # entries of A that are live
     depths: float = 1  # columns of A that are live
     b: float = 1  # vectors of B that are live
+    b_entries: float = 1  # live ones, if far fewer than `b` says
+    a_vectors: float = 1  # down A's columns, that are live; known only then
     base: int = 1  # the best number of vectors per pattern bit
     kept: float = 1  # entries of the result that its mask keeps
     kept_tiles: float = 1  # register tiles that hold one of those
@@ -34,10 +42,34 @@ class Problem(NamedTuple):
     b_prepared: bool = False  # it keeps its packed forms
     b_bytes: float = 1  # of an entry, as a share of what the product computes in
     b_in_place: bool = False  # row-major, with no mask and all its columns
+    b_columns_in_place: bool = False  # column-major, with no mask and all its rows
+    a_columns_in_place: bool = False
+    a_bytes: float = 1
+    a_listed: bool = False  # its row lists are kept
+    b_listed: bool = False  # those of its transpose can be
+    gram: bool = False  # B is A's transpose, so BLAS does half of the result
+    transposed: bool = False  # this is B.T @ A.T, of the product that was asked for
+
+    def flipped(self) -> "Problem":
+        return Problem(
+            self.n,
+            self.k,
+            self.m,
+            a=min(self.b_entries, self.b),
+            b=self.a_vectors,
+            a_by_rows=not self.b_by_rows,
+            b_by_rows=not self.a_by_rows,
+            a_plain=self.b_plain,
+            b_plain=self.a_plain,
+            b_bytes=self.a_bytes,
+            b_in_place=self.a_columns_in_place,
+            a_listed=self.b_listed,
+            transposed=True,
+        )
 
     @property
     def slab(self) -> int:
-        return ceil_div(self.k, ceil_div(self.k, SLAB_DEPTH))
+        return slab_depth(self.k)
 
 
 class Kernel(NamedTuple):
@@ -50,3 +82,4 @@ class Kernel(NamedTuple):
     b_format: Format = NOTHING
     # Whether it is a candidate for "auto", or for its method.
     suits: Callable[[Problem, Policy], bool] = lambda p, policy: True
+    flips: bool = False  # it skips single zeros of A, so transposed it skips those of B

@@ -1,7 +1,7 @@
 """Looks at a sample of the operands and of the result's mask, and states the Problem."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from .._native.loader import Library
 from .._operands.formats import ceil_div, round_up
 from .._operands.lower import Lowered
 from .._operands.operand import Operand, Product
-from .problem import Problem
+from .._operands.snapshot import MOST_LISTED
+from .problem import SLAB_DEPTH, Problem
 
 # One short run is read for every so many multiply-adds, which keeps a sample under 1% of a product.
 TERMS_PER_PROBE = 1 << 23
@@ -54,29 +55,52 @@ def _kept_shares(mask: Lowered, library: Library) -> tuple[float, float]:
     )
 
 
-def layout_of(a: Operand, b: Operand, library: Library) -> tuple[Any, ...]:
-    """The fields of a Problem from `a_by_rows` on."""
-    prepared, in_place = bool(b.kept) and not b.narrow, b.by_rows and not b.mask and b.cols is None
-    return (
-        a.by_rows,
-        b.by_rows,
-        a.plain,
-        b.plain,
-        prepared,
-        b.array.itemsize / library.itemsize,
-        in_place,
+def _rows_in_place(x: Operand) -> bool:
+    return x.by_rows and not x.mask and x.cols is None
+
+
+def unsampled(product: Product, library: Library) -> Problem:
+    """As if nothing were zero."""
+    a, b, _, _ = product
+    return Problem(
+        *product.sizes,
+        a_by_rows=a.by_rows,
+        b_by_rows=b.by_rows,
+        a_plain=a.plain,
+        b_plain=b.plain,
+        b_prepared=b.keeps_wide_forms,
+        b_bytes=b.array.itemsize / library.itemsize,
+        b_in_place=_rows_in_place(b),
+        b_columns_in_place=_rows_in_place(b.transposed()),
+        a_columns_in_place=_rows_in_place(a.transposed()),
+        a_bytes=a.array.itemsize / library.itemsize,
+        gram=product.is_gram,
     )
 
 
-def sample(product: Product, library: Library, probes: int = 0) -> Sample:
+def sample(
+    product: Product, library: Library, probes: int = 0, stack: abi.Stack | None = None
+) -> Sample:
+    """With a stack, `product` is its first."""
     (a, b, out_mask, _), (m, k, n) = product, product.sizes
     band_rows = round_up(ceil_div(m, abi.MAX_BANDS), library.block)
     probes = probes or min(max(m * k * n // TERMS_PER_PROBE, FEWEST_PROBES), MOST_PROBES)
-    sampling = abi.Sampling(m, k, n, band_rows, probes, a.native(), b.native())
+    sampling = abi.Sampling(
+        m, k, n, band_rows, probes, a.native(), b.native(), stack or abi.Stack()
+    )
     found = abi.Estimate()
     library.sample(sampling, found)
-    densities = found.rounded_a, found.rounded_depths, found.rounded_b_vectors, found.base
-    kept = _kept_shares(out_mask, library) if out_mask else (1, 1)
-    return Sample(
-        Problem._make((m, k, n, *densities, *kept, *layout_of(a, b, library))), found, sampling
+    kept, kept_tiles = _kept_shares(out_mask, library) if out_mask else (1, 1)
+    listed = b.keeps_wide_forms or (bool(b.kept) and found.rounded_b <= MOST_LISTED)
+    problem = unsampled(product, library)._replace(
+        a=found.rounded_a,
+        depths=found.rounded_depths,
+        b=found.rounded_b_vectors,
+        b_entries=found.rounded_b,
+        a_vectors=found.rounded_a_vectors,
+        base=found.base,
+        kept=kept,
+        kept_tiles=kept_tiles,
+        b_listed=listed and min(k, SLAB_DEPTH) * n < 1 << 31,  # which a list's start reaches
     )
+    return Sample(problem, found, sampling)

@@ -3,7 +3,7 @@
 import functools
 from typing import NamedTuple
 
-from .._operands.formats import NOTHING, Tiling, ceil_div
+from .._operands.formats import NOTHING, ROW_LISTS, Tiling, ceil_div
 from .._settings.policy import Policy
 from . import prices
 from .kernels import KERNELS
@@ -11,13 +11,13 @@ from .problem import Kernel, Problem
 from .sample import round_density
 
 # Below this many multiply-adds BLAS is done before a sample could be weighed.
-TINY = 1 << 21
+TINY = 1 << 20
 
 # A thread is worth waking for this much work. Those of a host's team are awake already.
 NANOSECONDS_PER_THREAD, NANOSECONDS_PER_TEAM_THREAD = 20_000, 3_000
 
-# What a native product spends in Python beyond a dense one.
-NATIVE_OVERHEAD_NANOSECONDS = 15_000
+# What a native product spends on starting, beyond a dense one.
+NATIVE_OVERHEAD_NANOSECONDS = 600
 
 # A native kernel must promise this much more speed than BLAS, since the model can be wrong.
 MIN_SPEEDUP = 1.08
@@ -34,6 +34,8 @@ class Choice(NamedTuple):
     tiling: Tiling
     threads: int
     nanoseconds: float  # of the clock
+    transposed: bool = False  # the kernel and the tiling are for B.T @ A.T
+    listed: bool = False  # and B.T's lists are kept
 
     @property
     def name(self) -> str:
@@ -57,11 +59,15 @@ class Schedule(NamedTuple):
         return sum(part.choice.nanoseconds for part in self.parts)
 
 
-def is_plainly_dense(m: int, k: int, n: int, policy: Policy) -> bool:
+def is_plainly_dense(p: Problem, policy: Policy) -> bool:
     """Whether unmasked operands go to BLAS with no look at them."""
-    if policy.method == "auto" and not policy.reproducible:
-        return m * k * n < (TINY // 2 if m == 1 else TINY) or n == 1
-    return policy.method == "dense"
+    if policy.method != "auto" or policy.reproducible:
+        return policy.method == "dense"
+    if min(p.m, p.n) > 1:
+        return p.m * p.k * p.n < TINY
+    # A vector's zeros spare no cache line of a matrix that lies the other way.
+    spares = p.n > 1 and p.b_in_place if p.m == 1 else p.a_columns_in_place
+    return not spares or p.m * p.k * p.n < TINY // 8
 
 
 def _useful_threads(nanoseconds: float, policy: Policy) -> int:
@@ -77,7 +83,9 @@ def _with_kernel(kernel: Kernel, p: Problem, policy: Policy) -> Choice:
     if kernel.a_format is kernel.b_format is NOTHING:
         threads = min(threads, tasks)
     cost = kernel.price(p, policy, tiling) / threads + NATIVE_OVERHEAD_NANOSECONDS
-    return Choice(kernel, tiling, threads, cost)
+    return Choice(
+        kernel, tiling, threads, cost, p.transposed, p.a_listed and kernel.a_format is ROW_LISTS
+    )
 
 
 def with_blas(p: Problem, policy: Policy) -> Choice:
@@ -86,28 +94,53 @@ def with_blas(p: Problem, policy: Policy) -> Choice:
     return Choice(None, Tiling(p.m, p.k, p.n), threads, cost / threads)
 
 
+def _or_blas(native: Choice, p: Problem, policy: Policy) -> Choice:
+    if policy.method != "auto" or policy.reproducible:
+        return native
+    blas, margin = with_blas(p, policy), 1 / SPINNING if policy.prefer_native else MIN_SPEEDUP
+    return native if margin * native.nanoseconds < blas.nanoseconds else blas
+
+
 @functools.lru_cache(maxsize=4096)
 def choose(p: Problem, policy: Policy) -> Choice:
-    method, blas = policy.method, with_blas(p, policy)
+    method = policy.method
     if method == "dense":
-        return blas
-    kernels = [k for k in KERNELS if method in ("auto", k.name) and k.suits(p, policy)]
+        return with_blas(p, policy)
+
+    def is_asked(kernel: Kernel) -> bool:
+        return method in ("auto", kernel.name)
+
+    kernels = [k for k in KERNELS if is_asked(k) and k.suits(p, policy)]
     kernels = kernels or [k for k in KERNELS if k.step == method]
-    best = min((_with_kernel(k, p, policy) for k in kernels), key=lambda c: c.nanoseconds)
-    if method != "auto" or policy.reproducible:
-        return best
-    margin = 1 / SPINNING if policy.prefer_native else MIN_SPEEDUP
-    return best if margin * best.nanoseconds < blas.nanoseconds else blas
+    ways = [(kernel, p) for kernel in kernels]
+    if p.b_entries < 1:
+        other = p.flipped()
+        ways += [(k, other) for k in KERNELS if k.flips and is_asked(k) and k.suits(other, policy)]
+    best = min((_with_kernel(*way, policy) for way in ways), key=lambda c: c.nanoseconds)
+    return _or_blas(best, p, policy)
 
 
 def one_kernel(p: Problem, policy: Policy) -> Schedule:
-    return Schedule((Part(choose(p, policy), ((0, p.m),)),))
+    return Schedule((Part(choose(p, policy), ((0, p.n if p.transposed else p.m),)),))
+
+
+@functools.lru_cache(maxsize=1024)
+def for_stack(p: Problem, count: int, policy: Policy) -> Schedule:
+    """Each thread takes whole products, where numpy would take them one after another."""
+    alone = choose(p, policy.replace(threads=1, reproducible=True))
+    threads = min(count, _useful_threads(count * alone.nanoseconds, policy))
+    each = alone.nanoseconds * ceil_div(count, threads) / count
+    best = _or_blas(alone._replace(threads=threads, nanoseconds=each), p, policy)
+    return Schedule((Part(best, ((0, p.m),)),))
 
 
 @functools.lru_cache(maxsize=1024)
 def dropping_depths_pays(p: Problem, policy: Policy) -> bool:
     without = p._replace(k=max(1, round(p.depths * p.k)), a=p.a / p.depths, depths=1)
-    without = without._replace(a_plain=False, b_plain=False, b_prepared=False)
+    without = without._replace(
+        a_plain=False, b_plain=False, b_prepared=False, b_listed=False, gram=False
+    )
+    without = without._replace(b_columns_in_place=False)
     cost = choose(without, policy).nanoseconds + prices.live_depths(p, policy) / policy.threads
     return cost < WORTH_A_STEP * choose(p, policy).nanoseconds
 
@@ -115,17 +148,17 @@ def dropping_depths_pays(p: Problem, policy: Policy) -> bool:
 def by_bands(p: Problem, densities: list[float], height: int, policy: Policy) -> Schedule:
     """Gives dense and sparse bands of A to different kernels, if that beats one for all."""
     # BLAS takes no part in a mix: its threads would spin on through the other kernels.
-    native = policy.replace(reproducible=True)
+    native, upright = policy.replace(reproducible=True), p._replace(depths=1, b_entries=1)
     bands: dict[str, list[int]] = {}
     for band, density in enumerate(densities):
-        name = choose(p._replace(a=round_density(density), depths=1), native).name
+        name = choose(upright._replace(a=round_density(density)), native).name
         bands.setdefault(name, []).append(band)
     parts = []
     for members in bands.values():
         starts = [band * height for band in members if band - 1 not in members]
         stops = [min(p.m, (band + 1) * height) for band in members if band + 1 not in members]
         density = round_density(sum(densities[band] for band in members) / len(members))
-        own = p._replace(m=sum(stops) - sum(starts), a=density, depths=1)
+        own = upright._replace(m=sum(stops) - sum(starts), a=density)
         parts.append(Part(choose(own, native), tuple(zip(starts, stops, strict=True))))
     mixed, single = Schedule(tuple(parts)), one_kernel(p, policy)
     return mixed if mixed.nanoseconds < WORTH_A_STEP * single.nanoseconds else single

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._native import blas
 from .._native.memory import Array
+from .._operands.arrays import are_transposes
 from .._operands.formats import ceil_div, round_up
 
 # Multiply-adds times the item size, that one core does in about a fifth of a second.
@@ -14,6 +15,19 @@ PIECE_BYTES = 1 << 35
 # Of small products, which run far from the peak.
 PIECE_TERMS = 1 << 28
 
+MIRRORED_ROWS = 32  # whose cache lines a transposing copy keeps in L1
+
+
+def _multiply_gram(a: Array, c: Array, step: int, threads: int) -> None:
+    """numpy does half of each square on the diagonal, and the lower triangle is a copy."""
+    for i in range(0, len(a), step):
+        for j in range(i, len(a), step):
+            piece = c[i : i + step, j : j + step]
+            blas.call(threads, np.matmul, a[i : i + step], a[j : j + step].T, piece)
+            for row in range(0, len(piece), MIRRORED_ROWS) if j > i else ():
+                band = piece[row : row + MIRRORED_ROWS]
+                c[j : j + step, i + row : i + row + len(band)] = band.T
+
 
 def multiply(a: Array, b: Array, c: Array, threads: int) -> None:
     """Overwrite C."""
@@ -21,6 +35,8 @@ def multiply(a: Array, b: Array, c: Array, threads: int) -> None:
     if c.size <= area:
         blas.call(threads, np.matmul, a, b, c)
         return
+    if are_transposes(a, b):
+        return _multiply_gram(a, c, round_up(math.ceil(math.sqrt(area)), 16), threads)
     m, n = c.shape
     across = ceil_div(n, math.ceil(max(math.sqrt(area), area / m)))
     cols = round_up(ceil_div(n, across), 16)
@@ -32,8 +48,8 @@ def multiply(a: Array, b: Array, c: Array, threads: int) -> None:
 
 
 def _unless_nan(a: Array, b: Array) -> Array | None:
-    c: Array = a @ b
-    return None if math.isnan(np.vdot(c, c)) else c
+    c: Array = a @ b if a.ndim < 3 > b.ndim else np.matmul(a, b, order="C")
+    return None if may_hold_nan(a, b, c) else c
 
 
 def small_product(a: Array, b: Array, threads: int) -> Array | None:
@@ -55,9 +71,23 @@ def multiply_stacks(a: Array, b: Array, c: Array, threads: int) -> None:
         multiply_stacks(a[part], b[part], c[part], threads)
 
 
+def _squares(x: Array) -> float:
+    """Not finite if an entry is not, or is huge; NaN only if an entry is."""
+    if x.flags.forc:
+        flat = x.ravel("K")
+        return float(flat.dot(flat))
+    return float(abs(x.max()) + abs(x.min()))
+
+
 def may_hold_nan(a: Array, b: Array, c: Array) -> bool:
-    """Whether the zero rule may have been broken in C = A @ B. Reads whichever is less."""
-    with np.errstate(all="ignore"):
-        if 2 * (a.size + b.size) < c.size:
-            return not all(math.isfinite(x.max() - x.min()) for x in (a, b))
-        return math.isnan(np.maximum.reduce(c, axis=None))
+    """Whether the zero rule may have been broken in C = A @ B. Reads whichever is less.
+
+    It uses BLAS, so it is for `blas.call`.
+    """
+    if a.size + b.size < c.size:
+        return not math.isfinite(_squares(a) + _squares(b))
+    return math.isnan(_squares(c))
+
+
+def is_in_doubt(a: Array, b: Array, c: Array, threads: int) -> bool:
+    return bool(blas.call(threads, may_hold_nan, a, b, c))

@@ -30,7 +30,7 @@ def is_long_sum(k: int, itemsize: int) -> bool:
     return k > SUM_BLOCK and itemsize == 4
 
 
-def _addresses(product: Product, c: Array) -> tuple[int, ...]:
+def addresses(product: Product, c: Array) -> tuple[int, ...]:
     a, b, _, epilogue = product
     scales = address(b.scales.values) if b.scales else 0
     return address(a.array), address(b.array), address(c), epilogue.bias_address, scales
@@ -41,7 +41,7 @@ def _run_blas(product: Product, c: Operand, policy: Policy) -> bool:
     blas.multiply(a, b, c.array, policy.threads)
     if product.epilogue.needed or c.mask:
         return copy_into(c, c.unmasked(), policy, product.epilogue) == FOUND_NAN
-    return blas.may_hold_nan(a, b, c.array)
+    return blas.is_in_doubt(a, b, c.array, policy.threads)
 
 
 def _redo_nan_rows(product: Product, c: Operand, policy: Policy) -> None:
@@ -52,7 +52,7 @@ def _redo_nan_rows(product: Product, c: Operand, policy: Policy) -> None:
         product, c = product._replace(a=product.a.select(rows)), c.select(rows)
         exact = policy if policy.method == "stream_fused" else policy.replace(method="stream_exact")
         schedule = one_kernel(Problem(*product.sizes, b_by_rows=product.b.by_rows), exact)
-        build(schedule, product, c, policy).run(*_addresses(product, c.array))
+        build(schedule, product, c, policy).run(*addresses(product, c.array))
 
 
 def _by_way_of_floats(product: Product, c: Array, policy: Policy) -> None:
@@ -95,7 +95,7 @@ def _plan_and_run(
     target = Operand(sums, product.out_mask)
     if schedule.parts:
         program = build(schedule, product, target, policy)
-        status = USE_BLAS if schedule.uses_blas else program.run(*_addresses(product, sums))
+        status = USE_BLAS if schedule.uses_blas else program.run(*addresses(product, sums))
         if programs and route.reusable:
             programs.add(program, route.sample)
         _complete(status, product, sums, policy, dense)
@@ -130,7 +130,7 @@ def multiply(product: Product, c: Array, policy: Policy, dense: Dense = None) ->
         (_by_way_of_floats if Operand(c).narrow else _add_in_blocks)(product, c, policy)
         return None
     programs = programs_for(product, c, policy)
-    status = programs.run(*_addresses(product, c)) if programs else UNPLANNED
+    status = programs.run(*addresses(product, c)) if programs else UNPLANNED
     if status == UNPLANNED:
         _plan_and_run(product, c, policy, programs, dense)
     elif status != DONE:

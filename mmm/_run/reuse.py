@@ -32,9 +32,9 @@ def remember(store: dict[Any, Any], key: Hashable, value: Any, most: int = MOST_
 class Programs:
     """Those of one layout, by the key of the sample that each was planned for."""
 
-    def __init__(self) -> None:
+    def __init__(self, last: Program | None = None) -> None:
         self.by_key: dict[int, Program] = {}
-        self.last: Program | None = None
+        self.last = last
 
     @property
     def always_blas(self) -> bool:
@@ -62,7 +62,9 @@ class Programs:
         return status if program.threads else USE_BLAS
 
 
-def programs_for(product: Product, c: Array, policy: Policy) -> Programs | None:
+def programs_for(
+    product: Product, c: Array, policy: Policy, stack: Hashable = None
+) -> Programs | None:
     """None if a program would have to point to a mask or a selection."""
     a, b, out_mask, (bias, activation) = product
     key: list[Hashable] = [
@@ -71,6 +73,8 @@ def programs_for(product: Product, c: Array, policy: Policy) -> Programs | None:
         c.dtype,
         None if bias is None else bias.dtype,
         activation,
+        product.is_gram,
+        stack,
     ]
     for x in (a, b):
         if (

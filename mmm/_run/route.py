@@ -9,9 +9,17 @@ from .._native.memory import Array
 from .._operands.lower import Lowered
 from .._operands.operand import Operand, Product
 from .._operands.scans import find_live_depths
-from .._plan.problem import FEW_ROWS, Problem
-from .._plan.sample import Sample, layout_of, sample
-from .._plan.schedule import Schedule, by_bands, dropping_depths_pays, is_plainly_dense, one_kernel
+from .._operands.snapshot import is_pruned
+from .._plan.problem import FEW_ROWS
+from .._plan.sample import Sample, sample, unsampled
+from .._plan.schedule import (
+    TINY,
+    Schedule,
+    by_bands,
+    dropping_depths_pays,
+    is_plainly_dense,
+    one_kernel,
+)
 from .._settings.policy import Policy
 
 # Rows, columns or depths are left out when no more than this share of them is live.
@@ -19,6 +27,10 @@ WORTH_SELECTING = 0.75
 
 # Once a scan has paid for the list of live depths, it is used up to this share.
 WORTH_KEEPING = 0.9
+
+
+# Up to these, rows that share one pass over B waste too little on each other's zeros to look.
+UNSAMPLED_ROWS, UNSAMPLED_TERMS = 2, 1 << 23
 
 
 class Route(NamedTuple):
@@ -73,15 +85,22 @@ def find_route(product: Product, policy: Policy) -> Route:
     m, k, n = product.sizes
     if not m * k * n:
         return Route(product, rows, cols, Schedule(()))
-    plainly_dense = a.plain and b.plain and is_plainly_dense(m, k, n, policy)
-    if m <= FEW_ROWS and policy.method in ("auto", "stream") and (b.kept or not plainly_dense):
-        few = Problem(m, k, n, 1, 1, 1, 1, 1, 1, *layout_of(a, b, policy.library))
-        if few.b_in_place and n >= policy.library.lanes:
-            schedule = one_kernel(few, policy.replace(method="gemv"))
-            return Route(product, rows, cols, schedule, None, True)
-    if plainly_dense:
-        dense = one_kernel(Problem(m, k, n), policy.replace(method="dense"))
-        return Route(product, rows, cols, dense, None, True)
+    p = unsampled(product, policy.library)
+    plainly_dense = a.plain and b.plain and is_plainly_dense(p, policy)
+    # A few rows read B where it lies, unless it is worth keeping in another form.
+    listed = b.kept and policy.method == "auto" and m * k * n >= TINY // 8 and is_pruned(b.array)
+    if policy.method in ("auto", "stream") and (b.kept or not plainly_dense) and not listed:
+        for few in (p, p.flipped()):
+            if few.m <= FEW_ROWS and few.b_in_place and few.n >= policy.library.lanes:
+                if few.m <= UNSAMPLED_ROWS or m * k * n < UNSAMPLED_TERMS:
+                    schedule = one_kernel(few, policy.replace(method="gemv"))
+                    return Route(product, rows, cols, schedule, None, True)
+                found = sample(product, policy.library)
+                problem = found.problem.flipped() if few.transposed else found.problem
+                schedule = one_kernel(problem, policy.replace(method="stream"))
+                return Route(product, rows, cols, schedule, found, True)
+    if plainly_dense and not listed:
+        return Route(product, rows, cols, one_kernel(p, policy.replace(method="dense")), None, True)
 
     found = sample(product, policy.library)
     # A kernel that was asked for by name keeps to the packed form of a Prepared.

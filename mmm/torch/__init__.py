@@ -1,4 +1,4 @@
-"""PyTorch inference on sparse activations. Needs the `torch` extra."""
+"""PyTorch on sparse activations. Needs the `torch` extra."""
 
 import importlib.util
 
@@ -9,9 +9,11 @@ if importlib.util.find_spec("torch") is None:
 
 from .._names import publish
 from ._accelerate import accelerate
+from ._calibrate import Thresholds, calibrate
 from ._freeze import freeze
 from ._frozen import FrozenLinear
 from ._linear import Linear
+from ._matmul import matmul
 from ._report import LayerReport, Report
 from ._weight import FrozenWeight
 
@@ -21,8 +23,11 @@ __all__ = [
     "LayerReport",
     "Linear",
     "Report",
+    "Thresholds",
     "accelerate",
+    "calibrate",
     "freeze",
+    "matmul",
 ]
 
 publish(__name__, __all__)

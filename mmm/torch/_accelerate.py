@@ -1,10 +1,8 @@
 """Finds the layers of a model whose inputs are sparse enough to gain, and swaps them."""
 
 import contextlib
-from collections.abc import Iterator
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from .._plan.problem import Problem
@@ -15,10 +13,12 @@ from ._layers import (
     FUSED_REASON,
     as_linear,
     change_class,
+    evaluating,
     find_layers,
     fused_layers,
     has_stock_forward,
     is_ours,
+    standing_in,
 )
 from ._linear import as_product, is_large, is_readable
 from ._report import LayerReport, Report
@@ -82,20 +82,6 @@ class _Watch:
         return LayerReport(name, sparsity, False, reason)
 
 
-@contextlib.contextmanager
-def _watching(watch: _Watch) -> Iterator[None]:
-    """Not a hook: hooks turn off torch's fused paths, and would show calls that are never made."""
-    attributes = vars(watch.layer)
-    own = attributes.get("forward")
-    attributes["forward"] = watch
-    try:
-        yield
-    finally:
-        del attributes["forward"]
-        if own is not None:
-            attributes["forward"] = own
-
-
 def accelerate(model: nn.Module, /, *example_args: Any, **example_kwargs: Any) -> Report:
     """Run `model(*example_args, **example_kwargs)` once, and swap the layers that would gain.
 
@@ -105,12 +91,9 @@ def accelerate(model: nn.Module, /, *example_args: Any, **example_kwargs: Any) -
     """
     layers, fused = find_layers(model), fused_layers(model)
     watches = {name: _Watch(layer, layer in fused) for name, layer in layers.items()}
-    with contextlib.ExitStack() as stack, torch.no_grad():
-        for module in model.modules():
-            stack.callback(setattr, module, "training", module.training)
-            module.training = False
+    with contextlib.ExitStack() as stack, evaluating(model):
         for watch in watches.values():
-            stack.enter_context(_watching(watch))
+            stack.enter_context(standing_in(watch.layer, watch))
         model(*example_args, **example_kwargs)
     report = Report(tuple(watch.verdict(name) for name, watch in watches.items()))
     for name in report.swapped:

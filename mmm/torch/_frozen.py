@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._host import is_plain_tensor, is_transformed, is_watched
+from ._host import can_bypass_torch, is_transformed
 from ._layers import as_linear
 from ._stored_linear import LinearWithGradients, cut_small, run_linear
 from ._weight import ACTIVATION_DTYPES, VERSION, FrozenWeight, narrowed
 
-_is_compiling = torch.compiler.is_compiling
+_is_compiling = torch.compiler.is_dynamo_compiling  # export and its like show as modes
 
 
 class Frozen(nn.Module):
@@ -28,11 +28,7 @@ class Frozen(nn.Module):
             return self._in_torch(input)
         stored, scales = weight.stored, weight.scales
         if not _is_compiling():
-            if (
-                not is_watched()
-                and is_plain_tensor(input)
-                and (bias is None or is_plain_tensor(bias))
-            ):
+            if can_bypass_torch(input, bias):
                 return run_linear(input, stored, scales, bias, self.threshold, weight.layout_key)
             if is_transformed() or (isinstance(input, Tensor) and input.is_nested):
                 return self._in_torch(input)

@@ -12,8 +12,10 @@ from torch.autograd import forward_ad
 
 from .._settings.policy import Policy, resolve
 
-LIBRARY = torch.library.Library("mmm", "DEF")
+LIBRARY = torch.library.Library("mmm", "FRAGMENT")
 
+# Before torch 2.7, exporting cannot be told from compiling.
+_is_exporting = getattr(torch.compiler, "is_exporting", lambda: True)
 _Key = torch._C.DispatchKey
 
 
@@ -54,6 +56,13 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
+def needs_aten() -> bool:
+    """Whether a graph must run without mmm, or a transform has no rule for our operator."""
+    if torch.compiler.is_compiling():
+        return _is_exporting() or is_transformed()
+    return is_transformed() or torch._C._is_tracing()
+
+
 def is_plain_eager() -> bool:
     return not (
         torch._C._dispatch_tls_local_include_set().raw_repr() & _UNUSUAL_IN_THREAD
@@ -62,21 +71,22 @@ def is_plain_eager() -> bool:
     )
 
 
-def is_watched() -> bool:
-    """Whether a mode, a tracer or a transform would miss an operation that bypasses torch."""
-    return bool(
+def can_bypass_torch(x: Tensor, bias: Tensor | None) -> bool:
+    """Whether no mode, tracer, transform or derivative would miss an operation on these."""
+    watched = (
         torch._C._is_torch_function_mode_enabled()
         or torch._C._len_torch_dispatch_stack()
         or torch._C._is_tracing()
         or torch._C._are_functorch_transforms_active()
     )
+    return not watched and is_plain_tensor(x) and (bias is None or is_plain_tensor(bias))
 
 
-def is_plain_tensor(tensor: Tensor) -> bool:
+def is_plain_tensor(tensor: Tensor, *, may_train: bool = False) -> bool:
     """Whether its memory holds its values, and no derivative is being taken through it."""
     return (
         type(tensor) in (Tensor, nn.Parameter)
         and not torch._C._dispatch_keys(tensor).raw_repr() & _UNUSUAL_IN_TENSOR
-        and not (torch.is_grad_enabled() and tensor.requires_grad)
+        and (may_train or not (torch.is_grad_enabled() and tensor.requires_grad))
         and (forward_ad._current_level < 0 or forward_ad.unpack_dual(tensor).tangent is None)
     )

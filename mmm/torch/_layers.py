@@ -1,7 +1,11 @@
-"""Finds the layers of a model that are matrix products."""
+"""Finds the layers of a model that are matrix products, and stands in for them."""
 
+import contextlib
 import sys
+from collections.abc import Callable, Iterator
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 FUSED_REASON = "torch's fused path reads its weight and does not call it"
@@ -50,3 +54,27 @@ def fused_layers(model: nn.Module) -> set[nn.Module]:
         if isinstance(parent, nn.TransformerEncoderLayer) and parent.self_attn.batch_first:
             found |= {parent.linear1, parent.linear2}
     return found
+
+
+@contextlib.contextmanager
+def standing_in(module: nn.Module, forward: Callable[..., Any]) -> Iterator[None]:
+    """Not a hook: hooks turn off torch's fused paths, and would show calls that are never made."""
+    attributes = vars(module)
+    own = attributes.get("forward")
+    attributes["forward"] = forward
+    try:
+        yield
+    finally:
+        del attributes["forward"]
+        if own is not None:
+            attributes["forward"] = own
+
+
+@contextlib.contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """In eval mode and without gradients. Each module then gets its own mode back."""
+    with contextlib.ExitStack() as stack, torch.no_grad():
+        for module in model.modules():
+            stack.callback(setattr, module, "training", module.training)
+            module.training = False
+        yield

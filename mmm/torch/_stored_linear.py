@@ -1,4 +1,4 @@
-"""The operator behind a frozen layer. It has no state: every address is bound anew at each call."""
+"""The operator behind a frozen layer. Every address is bound anew at each call."""
 
 import math
 from collections.abc import Callable, Hashable
@@ -10,11 +10,12 @@ from torch import Tensor
 from .._native.abi import DONE, Mask
 from .._operands.arrays import view_of_tensor
 from .._operands.lower import Lowered
-from .._operands.operand import Epilogue, Operand, Product
+from .._operands.operand import Epilogue, Kept, Operand, Product
 from .._run.product import multiply
 from .._run.reuse import Programs, remember
 from .._settings.config import state
 from ._host import LIBRARY, host_policy
+from ._pruned import kept_of, pruned
 from ._weight import ACTIVATION_DTYPES, check_stored, layout_key, stored_view, widened
 
 # Thresholds hold up to this many tokens. More share so many rows of weights that none is spared.
@@ -27,7 +28,12 @@ _empty: Callable[..., Tensor] = torch._C._dynamo.guards._empty_strided_cpu
 
 
 def _plan_and_run(
-    x: Tensor, stored: Tensor, scales: Tensor | None, bias: Tensor | None, threshold: float
+    x: Tensor,
+    stored: Tensor,
+    scales: Tensor | None,
+    bias: Tensor | None,
+    threshold: float,
+    kept: Kept | None,
 ) -> tuple[Tensor, Programs | None]:
     check_stored(stored, scales)
     k, n = stored.shape
@@ -46,7 +52,7 @@ def _plan_and_run(
     )
     values, own_scales = stored_view(stored, scales)
     epilogue = Epilogue(None if bias is None else view_of_tensor(bias))
-    product = Product(a, Operand(values, scales=own_scales), None, epilogue)
+    product = Product(a, Operand(values, kept=kept, scales=own_scales), None, epilogue)
     # Never BLAS: it would bring threads of its own, and make a row depend on its neighbours.
     policy = host_policy(4).replace(reproducible=True)
     return y, multiply(product, view_of_tensor(y).reshape(tokens, n), policy)
@@ -71,14 +77,16 @@ def run_linear(
         layout, bias_at = (layout, bias.shape, bias.dtype), bias.data_ptr()
     # The policy without the affinity, which torch's threads keep.
     key = (x.shape, dtype, layout, threshold, state(), torch.get_num_threads())
-    if known := _shortcuts.get(key):
+    kept = kept_of(stored) if pruned and id(stored) in pruned else None
+    shortcuts = kept.programs if kept else _shortcuts
+    if known := shortcuts.get(key):
         programs, shape, strides = known
         y, scales_at = _empty(shape, strides, dtype), 0 if scales is None else scales.data_ptr()
         if programs.run(x.data_ptr(), stored.data_ptr(), y.data_ptr(), bias_at, scales_at) == DONE:
             return y
-    y, planned = _plan_and_run(x, stored, scales, bias, threshold)
+    y, planned = _plan_and_run(x, stored, scales, bias, threshold, kept)
     if planned:
-        remember(_shortcuts, key, (planned, tuple(y.shape), y.stride()))
+        remember(shortcuts, key, (planned, tuple(y.shape), y.stride()))
     return y
 
 

@@ -18,6 +18,7 @@ from .._operands.snapshot import Snapshot, store
 from .._operands.storage import INT8, Scales, scales_shape
 from ._host import host_policy
 from ._pages import use_huge_pages
+from ._pruned import forget, look_at
 
 VERSION = 2  # of the pickled form, counted with that of a Prepared
 ACTIVATION_DTYPES = (torch.float32, torch.float16, torch.bfloat16)
@@ -100,6 +101,7 @@ class FrozenWeight(Tensor):
             repr(layout_key(stored, scales))
         )  # cheap to hash and compare
         weight._is_param = True  # type: ignore[attr-defined]
+        look_at(weight.stored)
         return weight
 
     def __init__(self, *_: object) -> None:
@@ -107,6 +109,9 @@ class FrozenWeight(Tensor):
 
     def plain(self) -> Tensor:
         values = widened(self.stored, self.scales, self.dtype)
+        if values is self.stored and not torch.compiler.is_compiling():
+            forget(self.stored)
+            values = values.detach()  # which counts as a reference to the storage
         return values.T if self.transposed else values
 
     def assign(self, values: Tensor) -> None:
@@ -114,6 +119,8 @@ class FrozenWeight(Tensor):
         for own, tensor in zip((self.stored, self.scales), new, strict=True):
             if own is not None and tensor is not None:
                 own.copy_(tensor)
+        forget(self.stored)
+        look_at(self.stored)
 
     def _like(self, stored: Tensor, scales: Tensor | None) -> "FrozenWeight":
         return FrozenWeight(VERSION, stored, scales, self.dtype, self.transposed)

@@ -11,6 +11,8 @@ ACTIVATIONS = {
     "relu": lambda x: np.maximum(x, 0),
     "gelu": lambda x: x * (1 + np.vectorize(math.erf, "d")(x / math.sqrt(2))) / 2,
     "gelu_tanh": lambda x: x * (1 + np.tanh(math.sqrt(2 / math.pi) * (x + 0.044715 * x**3))) / 2,
+    "silu": lambda x: x * (1 + np.tanh(x / 2)) / 2,
+    "relu2": lambda x: np.maximum(x, 0) ** 2,
 }
 
 
@@ -92,7 +94,10 @@ def test_bad_shapes_and_masks(rng):
     for call, message in (
         (lambda: mmm.MLP(w1.T, w2), "weight.T"),
         (lambda: mmm.MLP(w1, w2, b2), r"b1 has shape \(50,\); it must be \(300,\)"),
-        (lambda: mmm.MLP(w1, w2, activation="silu"), "relu, gelu, gelu_tanh"),
+        (lambda: mmm.MLP(w1, w2, activation="tanh"), "relu, gelu, gelu_tanh"),
+        (lambda: mmm.MLP(w1, w2, gate=w1.T), r"gate has shape \(300, 70\); it must be"),
+        (lambda: mmm.MLP(w1, w2, storage="int4"), "storage.*int8"),
+        (lambda: mmm.MLP(w1, w2, gate=w1 * 1e5, storage="float16"), "gate holds a value"),
         (lambda: mmm.MLP(w1, w2)(x.T), "last dimension must be 70"),
         (lambda: mmm.MLP(w1, w2)(x, np.ones((4, 300), bool)), "neurons has shape"),
         (lambda: mmm.MLP(w1, w2)(x, [3, 17]), "neurons.*indices"),

@@ -11,7 +11,10 @@ from mmm._bench.command import SUITES
 from mmm._cli import main
 
 pytestmark = pytest.mark.release
-EXTRAS = {"t5": "transformers", "dask": "distributed"}
+EXTRAS = {
+    "dask": "distributed",
+    **dict.fromkeys(("t5", "generation", "thresholds"), "transformers"),
+}
 
 
 def test_info_as_text_and_json():
@@ -37,7 +40,8 @@ def test_each_suite_writes_figures_and_a_plot(tmp_path, suite):
     pytest.importorskip("matplotlib", reason="needs the bench extra")
     pytest.importorskip(EXTRAS.get(suite, "numpy"), reason="needs another extra")
     report = tmp_path / "report.json"
-    main(["bench", suite, "--size=32", "--rounds=1", f"--json={report}", f"--plots={tmp_path}"])
+    small = ["--size=32", "--rounds=1", "--model=google-t5/t5-small"]
+    main(["bench", suite, *small, f"--json={report}", f"--plots={tmp_path}"])
     found = json.loads(report.read_text())
     assert {"cpu", "versions", "threads", "backend"} <= found.keys()
     assert found["suites"][suite]

@@ -355,3 +355,36 @@ def test_progress_is_shown_once_it_takes_long(monkeypatch, capsys):
             monkeypatch.setitem(sys.modules, name, module)
         mmm.torch.freeze(mlp())
         assert "freezing" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+@torch.no_grad()
+def test_pruned_weights_are_listed_once_and_follow_every_write(monkeypatch, storage, dtype):
+    layers, x = [nn.Linear(4200, 96).to(dtype) for _ in range(2)], torch.randn(128, 4200).to(dtype)
+    for layer in layers:
+        layer.weight *= torch.rand(96, 4200) < 0.05
+        frozen(layer, storage)
+
+    def agrees(layer):
+        weight = layer.weight.stored.float()
+        if layer.weight.scales is not None:
+            weight = weight * layer.weight.scales.repeat_interleave(64, 1)[:, :96]
+        expected = (torch.tensor(mmm.matmul(x, weight, method="dense")) + layer.bias).to(dtype)
+        return all(torch.allclose(layer(x[:rows]), expected[:rows], atol=0.02) for rows in (128, 1))
+
+    runs = kernel_runs(monkeypatch)
+    assert all(map(agrees, layers * 2))
+    jobs = [run.jobs[0] for run in runs if run.jobs[0].n == 128]
+    assert {(job.transposed, job.compact, job.pack_a) for job in jobs} == {(1, 1, 0)}
+    assert len({job.packed_a.values for job in jobs}) == 2
+    layer = layers[0]
+    for write in (
+        lambda: layer.weight.mul_(2),
+        lambda: layer.load_state_dict(layers[1].state_dict()),
+    ):
+        write()
+        assert agrees(layer)
+    view = layer.weight.T
+    assert agrees(layer)
+    view.mul_(3)
+    assert agrees(layer)

@@ -73,11 +73,13 @@ def test_it_survives_copies_and_saving():
     assert b"_linear" not in pickle.dumps(layer)
 
 
-def test_gradients_go_through_torch(native_calls):
+def test_gradients_are_torchs_and_the_kernels_run(native_calls):
     layer, x = mmm.torch.Linear(1024, 256), sparse(256, 1024).requires_grad_()
     layer(x).sum().backward()
     torch.testing.assert_close(x.grad, layer.weight.sum(0).expand_as(x))
     torch.testing.assert_close(layer.weight.grad, x.sum(0).expand(256, -1))
+    assert len(native_calls) == 2  # the product, and the weight's gradient
+    native_calls.clear()
     layer.requires_grad_(False)
     x, forward_ad = x.detach(), torch.autograd.forward_ad
     with forward_ad.dual_level():
@@ -106,16 +108,21 @@ def test_all_else_goes_through_torch(native_calls):
 
 
 @torch.no_grad()
-def test_compile_export_and_script_still_work():
+def test_compile_keeps_the_kernels_and_export_and_script_do_not(native_calls):
     model, x = block(nn.ReLU()), torch.randn(256, 256)
     expected = model(x)
     assert mmm.torch.accelerate(model, x).swapped == ["2"]
     torch.testing.assert_close(
         torch.compile(model, backend="aot_eager", fullgraph=True)(x), expected
     )
-    torch.testing.assert_close(torch.export.export(model, (x,)).module()(x), expected)
+    assert len(native_calls) == 1
+    for strict in (False, True):
+        torch.testing.assert_close(
+            torch.export.export(model, (x,), strict=strict).module()(x), expected
+        )
     torch.testing.assert_close(torch.jit.script(model)(x), expected)
     torch.testing.assert_close(torch.jit.trace(model, -x, check_trace=False)(x), expected)
+    assert len(native_calls) == 1
 
 
 def test_accelerate_swaps_only_what_gains(native_calls):

@@ -33,8 +33,9 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("script", "expected"), [("t5_products", "all layers:"), ("t5_layers", "same tokens:")]
+    ("script", "expected"),
+    [("t5_products", "all layers:"), ("t5_layers", "same tokens:"), ("generate", "tokens/s: ")],
 )
-def test_t5_examples(script, expected):
+def test_examples(script, expected):
     pytest.importorskip("transformers", reason="needs the torch extra")
     assert expected in run(sys.executable, ROOT / "examples" / f"{script}.py").stdout

@@ -1,7 +1,7 @@
 """The table of native kernels. Each has a file here, and one in kernels/multiply/."""
 
-from . import dots, gemm, gemv, pattern, rows, stream, strips, tiles
+from . import column_dots, dots, gemm, gemv, pattern, rows, stream, strips, tiles
 
-_FILES = pattern, strips, rows, tiles, stream, gemv, dots, gemm
+_FILES = pattern, strips, rows, tiles, stream, gemv, dots, column_dots, gemm
 KERNELS = [k for file in _FILES for k in file.VARIANTS]
 METHODS = ("auto", "dense", *dict.fromkeys(kernel.name for kernel in KERNELS))

@@ -32,4 +32,4 @@ def _suits(p: Problem, policy: Policy) -> bool:
     return p.b_in_place and p.m <= MOST_ROWS
 
 
-VARIANTS = [Kernel("stream", "gemv", _tiling, _price, lambda p: p.a, suits=_suits)]
+VARIANTS = [Kernel("stream", "gemv", _tiling, _price, lambda p: p.a, suits=_suits, flips=True)]

@@ -1,6 +1,6 @@
 """Rows: part of a row of C stays in registers, and A's zeros are skipped."""
 
-from ..._operands.formats import PANELS, ROW_LISTS, Tiling, ceil_div
+from ..._operands.formats import PANELS, ROW_LISTS, Tiling, ceil_div, round_up
 from ..._settings.policy import Policy
 from .. import prices
 from ..prices import vector_prices
@@ -11,6 +11,8 @@ PANEL_SHARE_OF_L1 = 7 / 8  # the rest is for the lists and the sums
 WANTED_LIST = 14  # non-zeros; for fewer, a deeper panel in L2 beats a shallow one in L1
 DEEPEST = 1024  # what a list's 16-bit offsets reach
 TALLEST = 512  # rows whose sums stay in L2 beside the panel
+FEWEST_VECTORS = 4  # fewer sums wait for each other, and take as long
+LIST_ENTRY = 1.5  # its size, in entries
 B_BYTES_IN_L3 = 8 << 20  # a larger B is read once, and A's lists again for each panel
 
 
@@ -26,11 +28,15 @@ def _tiling(p: Problem, policy: Policy) -> Tiling:
 def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
     own, library = vector_prices(policy), policy.library
     in_l1 = min(1, policy.cpu.l1_bytes / (tiling.depth * tiling.cols * library.itemsize))
-    per_term = (in_l1 * own.from_l1 + (1 - in_l1) * own.from_l2) * tiling.cols / library.lanes
-    per_row = p.a * p.k * per_term + ceil_div(p.k, tiling.depth) * prices.LIST
-    multiply = p.m * ceil_div(p.n, tiling.cols) * per_row
+    per_vector = in_l1 * own.from_l1 + (1 - in_l1) * own.from_l2
+    panels = ceil_div(p.n, tiling.cols)
+    vectors = max(round_up(p.n, tiling.cols // 2) / library.lanes, FEWEST_VECTORS)
+    per_row = p.a * p.k * vectors * per_vector + panels * ceil_div(p.k, tiling.depth) * prices.LIST
+    multiply = p.m * per_row
     scan = prices.list_a(p, policy, prices.LISTED, transpose=not p.a_by_rows)
+    if p.a_listed:
+        scan = prices.move(policy, LIST_ENTRY * p.a * p.m * p.k)
     return multiply + scan + prices.pack_b(p, policy, 1) + prices.write(p, policy)
 
 
-VARIANTS = [Kernel("rows", "rows", _tiling, _price, lambda p: p.a, ROW_LISTS, PANELS)]
+VARIANTS = [Kernel("rows", "rows", _tiling, _price, lambda p: p.a, ROW_LISTS, PANELS, flips=True)]

@@ -43,7 +43,7 @@ def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
 
 _KERNEL = Kernel("stream", "stream", _tiling, _price, lambda p: p.a)
 VARIANTS = [
-    _KERNEL,
+    _KERNEL._replace(flips=True),
     _KERNEL._replace(step="stream_exact", suits=lambda p, policy: False),
     _KERNEL._replace(step="stream_fused", suits=lambda p, policy: False),
 ]

@@ -41,5 +41,14 @@ def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
 
 
 VARIANTS = [
-    Kernel("strips", "strips", _tiling, _price, lambda p: p.a * p.b, COLUMN_LISTS, LIVE_VECTORS)
+    Kernel(
+        "strips",
+        "strips",
+        _tiling,
+        _price,
+        lambda p: p.a * p.b,
+        COLUMN_LISTS,
+        LIVE_VECTORS,
+        flips=True,
+    )
 ]

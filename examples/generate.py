@@ -1,0 +1,52 @@
+"""Load a language model by name, freeze it, stream its text, and print both speeds.
+
+Needs the torch extra, and downloads the model the first time.
+"""
+
+import argparse
+import time
+from typing import Any
+
+import transformers
+
+import mmm.torch
+
+
+def tokens_per_second(model: Any, tokenizer: Any, prompt: str, count: int) -> float:
+    inputs = tokenizer(prompt, return_tensors="pt")
+    model.generate(**inputs, max_new_tokens=2)  # reads the weights in
+    streamer = transformers.TextStreamer(tokenizer, skip_special_tokens=True)
+    start = time.perf_counter()
+    model.generate(
+        **inputs, min_new_tokens=count, max_new_tokens=count, do_sample=False, streamer=streamer
+    )
+    return count / (time.perf_counter() - start)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("model", nargs="?", default="openai-community/gpt2")
+    parser.add_argument(
+        "--storage", default="int8", choices=["float32", "float16", "bfloat16", "int8"]
+    )
+    parser.add_argument("--prompt", default="The history of the bicycle begins")
+    parser.add_argument("--tokens", type=int, default=64)
+    args = parser.parse_args()
+    if args.tokens < 1:
+        parser.error("--tokens must be at least 1")
+
+    transformers.logging.set_verbosity_error()
+    kind = transformers.AutoModelForCausalLM
+    if transformers.AutoConfig.from_pretrained(args.model).is_encoder_decoder:
+        kind = transformers.AutoModelForSeq2SeqLM
+    model = kind.from_pretrained(args.model)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(args.model)
+
+    stock = tokens_per_second(model, tokenizer, args.prompt, args.tokens)
+    print(f"\n{mmm.torch.freeze(model, storage=args.storage)}\n")
+    frozen = tokens_per_second(model, tokenizer, args.prompt, args.tokens)
+    print(f"\nstock {stock:.1f} tokens/s, frozen {frozen:.1f} tokens/s: {frozen / stock:.1f}x")
+
+
+if __name__ == "__main__":
+    main()

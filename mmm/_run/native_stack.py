@@ -1,0 +1,81 @@
+"""A stack of small products as one program, in which each thread takes whole products."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._native import abi
+from .._native.memory import Array
+from .._operands.arrays import is_addressable
+from .._operands.operand import Operand, Product
+from .._operands.request import Input, Request
+from .._operands.storage import as_numbers
+from .._plan.sample import sample
+from .._plan.schedule import for_stack
+from .._settings.policy import Policy
+from .build import build
+from .product import addresses
+from .reuse import UNPLANNED, USE_BLAS, Programs, programs_for
+from .route import Route
+
+Axis = tuple[int, tuple[int, ...], tuple[int, ...]]  # as abi.StackAxis
+
+
+class Stacked(NamedTuple):
+    first: Product
+    axes: tuple[Axis, ...]
+
+    def native(self) -> abi.Stack:
+        return abi.Stack((abi.StackAxis * len(self.axes))(*self.axes), len(self.axes))
+
+
+def _in_place(side: Input, request: Request, policy: Policy) -> Input:
+    if side.mask and side.mask.kind >= abi.Mask.TOP_OF_ROWS:
+        return Input(side.dense(request.dtype, policy), None)
+    array = side.array
+    if array.flags.aligned and is_addressable(array[(0,) * (array.ndim - 2)], request.dtype):
+        return side
+    return Input(np.array(as_numbers(array), request.dtype, order="C"), side.mask)
+
+
+def _stride(array: Array | None, axis: int) -> int:
+    """Along an axis that is counted from the end. It is 0 where the array broadcasts."""
+    return (
+        array.strides[axis]
+        if array is not None and array.ndim >= -axis and array.shape[axis] > 1
+        else 0
+    )
+
+
+def as_stacked(request: Request, policy: Policy) -> Stacked:
+    """For a C-ordered result."""
+    a, b = (_in_place(side, request, policy) for side in (request.a, request.b))
+    shape, keeps = request.stack_shape, [m and m.keep for m in (a.mask, b.mask, request.out_mask)]
+    axes = []
+    for axis in range(-len(shape), -2):
+        c_stride = math.prod(shape[axis + 1 :]) * request.dtype.itemsize
+        data = _stride(a.array, axis), _stride(b.array, axis), c_stride
+        axes.append((shape[axis], data, tuple(_stride(keep, axis) for keep in keeps)))
+    first = request._replace(a=a, b=b).at((0,) * len(axes))
+    return Stacked(first.as_one_product(policy), tuple(axes))
+
+
+def find_stack_route(stacked: Stacked, policy: Policy) -> Route:
+    found = sample(stacked.first, policy.library, stack=stacked.native())
+    count = math.prod(size for size, *_ in stacked.axes)
+    return Route(stacked.first, None, None, for_stack(found.problem, count, policy), found, True)
+
+
+def multiply_stacked(stacked: Stacked, c: Array, policy: Policy) -> tuple[int, Programs | None]:
+    """Returns a status. Unless that is USE_BLAS, C is overwritten."""
+    first, c = stacked.first, c[(0,) * len(stacked.axes)]
+    programs = programs_for(first, c, policy, stacked.axes)
+    status = programs.run(*addresses(first, c)) if programs else UNPLANNED
+    if status == UNPLANNED:
+        route = find_stack_route(stacked, policy)
+        program = build(route.schedule, first, Operand(c, first.out_mask), policy, stacked.native())
+        status = USE_BLAS if route.schedule.uses_blas else program.run(*addresses(first, c))
+        if programs:
+            programs.add(program, route.sample)
+    return status, programs
