@@ -21,6 +21,7 @@ struct Offer {
   void (*work)(void*);
   void* argument;
   unsigned seats;
+  int cpu;  // the caller's
   std::atomic<unsigned> working{0};
   Offer* next = nullptr;
 };
@@ -38,7 +39,7 @@ std::atomic<unsigned> open_seats{0};  // changed under the mutex, watched withou
 
 // A new thread inherits its creator's CPUs, which may be a single one. Helpers take these instead.
 struct Placement {
-  unsigned version = 0;
+  unsigned version = 0, count = 0;
   cpu_set_t cpus[8];  // Linux allows 8192
 } placement;          // under the mutex
 
@@ -48,24 +49,34 @@ int64_t now_nanoseconds() {
   return now.tv_sec * 1'000'000'000 + now.tv_nsec;
 }
 
-// Returns whether the condition came true in time. Yields, in case cores are short.
+void relax() {
+#ifdef __aarch64__
+  asm volatile("yield");
+#else
+  __builtin_ia32_pause();
+#endif
+}
+
+// Returns whether the condition came true in time. Yielding is for when cores are short: it hands
+// a whole time slice to any thread that spins here, as BLAS's do long after their product.
 template <class Condition>
-bool spin_until(Condition condition) {
+bool spin_until(bool yields, Condition condition) {
   const int64_t deadline = now_nanoseconds() + kSpinNanoseconds;
   while (!condition()) {
     if (now_nanoseconds() > deadline) return false;
-    sched_yield();
+    yields ? void(sched_yield()) : relax();
   }
   return true;
 }
 
-Offer* take_seat(unsigned& placed) {
+Offer* take_seat(unsigned& placed, bool& crowded) {
   for (;;) {
-    const bool seen = spin_until([] { return open_seats > 0; });
+    const bool seen = spin_until(crowded, [] { return open_seats > 0; });
     pthread_mutex_lock(&pool.mutex);
     if (!seen && open_seats == 0) pthread_cond_wait(&pool.posted, &pool.mutex);
     if (placed != placement.version) sched_setaffinity(0, sizeof placement.cpus, placement.cpus);
     placed = placement.version;
+    crowded = pool.helpers >= placement.count;
     Offer* offer = pool.offers;
     while (offer && offer->seats == 0) offer = offer->next;
     if (offer) {
@@ -78,9 +89,22 @@ Offer* take_seat(unsigned& placed) {
   }
 }
 
+// Linux wakes a thread on its waker's CPU when no other is idle, and is slow to part the two.
+bool leave_cpu(int cpu) {
+  cpu_set_t allowed[8], others[8];
+  if (cpu < 0 || sched_getaffinity(0, sizeof allowed, allowed)) return false;
+  memcpy(others, allowed, sizeof others);
+  CPU_CLR_S(cpu, sizeof others, others);
+  if (sched_setaffinity(0, sizeof others, others)) return false;
+  sched_setaffinity(0, sizeof allowed, allowed);
+  return true;
+}
+
 void* help(void*) {
+  bool crowded = true;
   for (unsigned placed = 0;;) {
-    Offer* offer = take_seat(placed);
+    Offer* offer = take_seat(placed, crowded);
+    if (!crowded && sched_getcpu() == offer->cpu) crowded = !leave_cpu(offer->cpu);
     offer->work(offer->argument);
     // The offer may be gone as soon as the count reaches zero.
     if (--offer->working > 0) continue;
@@ -120,12 +144,15 @@ void mmm_pool_place(const void* cpu_bits, int64_t bytes) {
   pthread_mutex_lock(&pool.mutex);
   memset(placement.cpus, 0, sizeof placement.cpus);
   memcpy(placement.cpus, cpu_bits, bytes);
+  placement.count = 0;
+  for (int64_t i = 0; i < bytes; ++i)
+    placement.count += __builtin_popcount(static_cast<const uint8_t*>(cpu_bits)[i]);
   ++placement.version;
   pthread_mutex_unlock(&pool.mutex);
 }
 
 void mmm_pool_run(void (*work)(void*), void* argument, unsigned threads, unsigned) {
-  Offer offer{work, argument, threads - 1};
+  Offer offer{work, argument, threads - 1, sched_getcpu()};
   pthread_mutex_lock(&pool.mutex);
   if (pool.helpers < offer.seats) add_helpers(offer.seats);
   offer.next = pool.offers;
@@ -143,7 +170,7 @@ void mmm_pool_run(void (*work)(void*), void* argument, unsigned threads, unsigne
   open_seats -= offer.seats;
   pthread_mutex_unlock(&pool.mutex);
 
-  if (spin_until([&] { return offer.working == 0; })) return;
+  if (spin_until(true, [&] { return offer.working == 0; })) return;
   pthread_mutex_lock(&pool.mutex);
   while (offer.working > 0) pthread_cond_wait(&pool.finished, &pool.mutex);
   pthread_mutex_unlock(&pool.mutex);

@@ -31,6 +31,10 @@ inline uint64_t read_run(const Matrix& x, int64_t row, Range cols) {
   const Real* line = run;
   if (stored_by_rows(x)) {
     line = unmasked_row(x, row, cols, run);
+  } else if (!is_narrow(x) && !x.cols.select) {
+    const Real* const first = static_cast<const Real*>(x.data) + stored_index(x.rows, row);
+    for (int64_t i = 0; i < cols.size; ++i)
+      run[i] = first[(x.cols.first + cols.first + i) * x.cols.stride];
   } else {
     const Matrix stored = transposed(x);
     for (int64_t i = 0; i < cols.size; ++i)
@@ -55,6 +59,8 @@ inline uint64_t fetch_run(const Matrix& x, int64_t row, Range cols) {
     prefetch<2>(stored_row(x, row, cols.first), (cols.size + 15) * entry_bytes(x));
   return 0;
 }
+
+inline constexpr int64_t kCachedEntries = 1 << 20;  // smaller operands need no rehearsal
 
 using Probe = uint64_t (*)(const Matrix&, int64_t, Range);
 
@@ -85,7 +91,8 @@ inline void estimate_bands(Probe probe, const Matrix& a, int64_t m, int64_t k, i
 // A depth seen live only once suggests others that the sampled rows missed.
 inline double estimate_depths(Probe probe, const Matrix& a, int64_t m, int64_t k, int64_t probes) {
   Spread spread;
-  const int64_t rows = min(m, 16), runs = max(2, probes / (stored_by_rows(a) ? 32 : 128));
+  const int64_t rows = min(m, probes < 32 ? 8 : 16),
+                runs = max(2, probes / (stored_by_rows(a) ? 32 : 128));
   int64_t live = 0, once = 0, seen = 0;
   for (int64_t r = 0; r < runs; ++r) {
     const Range run = piece(spread.at(r, runs, ceil_div(k, 32)), 32, k);
@@ -168,6 +175,7 @@ inline double estimate_product(const mmm_sampling& s, mmm_estimate& found) {
   double depths = 0;
   Shares b{};
   for (const Probe probe : {fetch_run, read_run}) {
+    if (probe == fetch_run && (s.m + s.n) * s.k < kCachedEntries) continue;
     estimate_bands(probe, s.a, s.m, s.k, s.band_rows, s.probes, found);
     if (!s.stack.rank) depths = estimate_depths(probe, s.a, s.m, s.k, s.probes);
     b = estimate_rows(probe, s.b, s.k, s.n, s.probes);

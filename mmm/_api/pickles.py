@@ -20,7 +20,10 @@ from .._operands.snapshot import Snapshot, empty_snapshot
 from .._operands.storage import FLOAT32, FLOAT64, INT8, NARROW, scales_shape, storage_name
 
 VERSION = 2
-_DTYPES = {1: {"<f4": FLOAT32, "<f8": FLOAT64}, 2: {storage_name(d): d for d in NARROW}}
+_DTYPES: dict[int, dict[str, np.dtype[Any]]] = {
+    1: {"<f4": FLOAT32, "<f8": FLOAT64},
+    2: {storage_name(d): d for d in NARROW},
+}
 
 
 class StoredDataError(pickle.UnpicklingError, ValueError):

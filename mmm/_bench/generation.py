@@ -9,7 +9,7 @@ import multiprocessing
 import statistics
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -102,7 +102,7 @@ def _ask(pipe: Any) -> Any:
     return pipe.recv()
 
 
-def _take_turns(turns: dict[str, Callable[[], Any]], rounds: int) -> dict[str, dict[str, float]]:
+def _take_turns(turns: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, dict[str, float]]:
     """Medians of the times, and of each round's ratios to the first contender."""
     timed = [{name: turn() for name, turn in turns.items()} for _ in range(rounds)]
     median, stock = statistics.median, next(iter(turns))

@@ -15,7 +15,7 @@ from .._settings.config import parse_name
 FLOAT32, FLOAT64, FLOAT16 = np.dtype("f"), np.dtype("d"), np.dtype("e")
 BFLOAT16 = np.dtype([("bfloat16", "u2")], align=True)
 INT8 = np.dtype([("int8", "i1")])
-STORAGES = {
+STORAGES: dict[str, np.dtype[Any]] = {
     "float64": FLOAT64,
     "float32": FLOAT32,
     "float16": FLOAT16,

@@ -13,9 +13,10 @@ from .._operands.operand import Operand, Product
 from .._operands.snapshot import MOST_LISTED
 from .problem import SLAB_DEPTH, Problem
 
-# One short run is read for every so many multiply-adds, which keeps a sample under 1% of a product.
-TERMS_PER_PROBE = 1 << 23
-FEWEST_PROBES, MOST_PROBES = 32, 256
+# The short runs that are read grow as the root of the multiply-adds. A sample then costs a few
+# percent of the smallest product that gets one, and nothing of a large one.
+TERMS_FOR_ONE_PROBE = 1 << 15
+FEWEST_PROBES, MOST_PROBES = 16, 256
 MASK_ROWS = 128  # of a result's mask, that are looked at
 
 
@@ -84,7 +85,9 @@ def sample(
     """With a stack, `product` is its first."""
     (a, b, out_mask, _), (m, k, n) = product, product.sizes
     band_rows = round_up(ceil_div(m, abi.MAX_BANDS), library.block)
-    probes = probes or min(max(m * k * n // TERMS_PER_PROBE, FEWEST_PROBES), MOST_PROBES)
+    probes = probes or min(
+        max(math.isqrt(m * k * n // TERMS_FOR_ONE_PROBE), FEWEST_PROBES), MOST_PROBES
+    )
     sampling = abi.Sampling(
         m, k, n, band_rows, probes, a.native(), b.native(), stack or abi.Stack()
     )

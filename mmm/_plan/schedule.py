@@ -7,7 +7,7 @@ from .._operands.formats import NOTHING, ROW_LISTS, Tiling, ceil_div
 from .._settings.policy import Policy
 from . import prices
 from .kernels import KERNELS
-from .problem import Kernel, Problem
+from .problem import FEW_ROWS, Kernel, Problem
 from .sample import round_density
 
 # Below this many multiply-adds BLAS is done before a sample could be weighed.
@@ -16,11 +16,16 @@ TINY = 1 << 20
 # A thread is worth waking for this much work. Those of a host's team are awake already.
 NANOSECONDS_PER_THREAD, NANOSECONDS_PER_TEAM_THREAD = 20_000, 3_000
 
+JOINING_NANOSECONDS = 5_000  # handing out the work, and waiting for its last task
+
 # What a native product spends on starting, beyond a dense one.
 NATIVE_OVERHEAD_NANOSECONDS = 600
 
+# The Python of a product that is planned anew each time, since its plan follows from a scan.
+PLANNING_NANOSECONDS = 250_000
+
 # A native kernel must promise this much more speed than BLAS, since the model can be wrong.
-MIN_SPEEDUP = 1.08
+MIN_SPEEDUP = 1.12
 
 # Or it may be this much slower, if BLAS's threads would spin on through a native product.
 SPINNING = 1.35
@@ -75,6 +80,10 @@ def _useful_threads(nanoseconds: float, policy: Policy) -> int:
     return max(1, min(policy.threads, int(nanoseconds / each)))
 
 
+def _on_threads(nanoseconds: float, threads: int) -> float:
+    return nanoseconds / threads + (threads > 1) * JOINING_NANOSECONDS
+
+
 def _with_kernel(kernel: Kernel, p: Problem, policy: Policy) -> Choice:
     alone = kernel.price(p, policy, kernel.tiling(p, policy.replace(threads=1)))
     policy = policy.replace(threads=_useful_threads(alone, policy))
@@ -82,7 +91,7 @@ def _with_kernel(kernel: Kernel, p: Problem, policy: Policy) -> Choice:
     threads, tasks = policy.threads, ceil_div(p.m, tiling.rows) * ceil_div(p.n, tiling.cols)
     if kernel.a_format is kernel.b_format is NOTHING:
         threads = min(threads, tasks)
-    cost = kernel.price(p, policy, tiling) / threads + NATIVE_OVERHEAD_NANOSECONDS
+    cost = _on_threads(kernel.price(p, policy, tiling), threads) + NATIVE_OVERHEAD_NANOSECONDS
     return Choice(
         kernel, tiling, threads, cost, p.transposed, p.a_listed and kernel.a_format is ROW_LISTS
     )
@@ -91,7 +100,7 @@ def _with_kernel(kernel: Kernel, p: Problem, policy: Policy) -> Choice:
 def with_blas(p: Problem, policy: Policy) -> Choice:
     cost = prices.dense(p, policy)
     threads = _useful_threads(cost, policy)
-    return Choice(None, Tiling(p.m, p.k, p.n), threads, cost / threads)
+    return Choice(None, Tiling(p.m, p.k, p.n), threads, _on_threads(cost, threads))
 
 
 def _or_blas(native: Choice, p: Problem, policy: Policy) -> Choice:
@@ -113,7 +122,7 @@ def choose(p: Problem, policy: Policy) -> Choice:
     kernels = [k for k in KERNELS if is_asked(k) and k.suits(p, policy)]
     kernels = kernels or [k for k in KERNELS if k.step == method]
     ways = [(kernel, p) for kernel in kernels]
-    if p.b_entries < 1:
+    if not p.transposed and (p.b_entries < 1 or p.n <= FEW_ROWS < p.m):
         other = p.flipped()
         ways += [(k, other) for k in KERNELS if k.flips and is_asked(k) and k.suits(other, policy)]
     best = min((_with_kernel(*way, policy) for way in ways), key=lambda c: c.nanoseconds)
@@ -142,7 +151,12 @@ def dropping_depths_pays(p: Problem, policy: Policy) -> bool:
     )
     without = without._replace(b_columns_in_place=False)
     cost = choose(without, policy).nanoseconds + prices.live_depths(p, policy) / policy.threads
-    return cost < WORTH_A_STEP * choose(p, policy).nanoseconds
+    return cost + PLANNING_NANOSECONDS < WORTH_A_STEP * choose(p, policy).nanoseconds
+
+
+def is_worth_planning(schedule: Schedule) -> bool:
+    """Anew at each call, for what a better plan might save."""
+    return schedule.nanoseconds > 10 * PLANNING_NANOSECONDS
 
 
 def by_bands(p: Problem, densities: list[float], height: int, policy: Policy) -> Schedule:

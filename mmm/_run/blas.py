@@ -15,6 +15,7 @@ PIECE_BYTES = 1 << 35
 # Of small products, which run far from the peak.
 PIECE_TERMS = 1 << 28
 
+CHECKED_WHOLE = 8192  # entries, which one call reads sooner than two read the edges
 MIRRORED_ROWS = 32  # whose cache lines a transposing copy keeps in L1
 
 
@@ -49,7 +50,8 @@ def multiply(a: Array, b: Array, c: Array, threads: int) -> None:
 
 def _unless_nan(a: Array, b: Array) -> Array | None:
     c: Array = a @ b if a.ndim < 3 > b.ndim else np.matmul(a, b, order="C")
-    return None if may_hold_nan(a, b, c) else c
+    # Vectors are seen as columns, so that all of their entries are read.
+    return None if may_hold_nan(c if a.ndim > 1 < b.ndim else c[..., None]) else c
 
 
 def small_product(a: Array, b: Array, threads: int) -> Array | None:
@@ -71,23 +73,18 @@ def multiply_stacks(a: Array, b: Array, c: Array, threads: int) -> None:
         multiply_stacks(a[part], b[part], c[part], threads)
 
 
-def _squares(x: Array) -> float:
-    """Not finite if an entry is not, or is huge; NaN only if an entry is."""
-    if x.flags.forc:
-        flat = x.ravel("K")
-        return float(flat.dot(flat))
-    return float(abs(x.max()) + abs(x.min()))
+def may_hold_nan(c: Array) -> bool:
+    """Whether BLAS may have broken the zero rule.
 
-
-def may_hold_nan(a: Array, b: Array, c: Array) -> bool:
-    """Whether the zero rule may have been broken in C = A @ B. Reads whichever is less.
-
-    It uses BLAS, so it is for `blas.call`.
+    An infinity or a NaN in A leaves no finite entry in its row of C, nor one in B in its column.
+    So C's first row and column tell.
     """
-    if a.size + b.size < c.size:
-        return not math.isfinite(_squares(a) + _squares(b))
-    return math.isnan(_squares(c))
+    if c.size <= CHECKED_WHOLE:
+        flat = c.ravel()
+        return math.isnan(flat.dot(flat))
+    return not math.isfinite(np.add.reduce(c[..., 0], None) + np.add.reduce(c[..., 0, :], None))
 
 
-def is_in_doubt(a: Array, b: Array, c: Array, threads: int) -> bool:
-    return bool(blas.call(threads, may_hold_nan, a, b, c))
+def is_in_doubt(c: Array) -> bool:
+    with np.errstate(all="ignore"):
+        return may_hold_nan(c)

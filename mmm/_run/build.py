@@ -1,6 +1,7 @@
 """Turns a Schedule into a Program: a job for each slab of depths and of rows."""
 
 import functools
+import math
 from typing import NamedTuple
 
 from .._native import abi
@@ -8,7 +9,7 @@ from .._native.abi import Job, Packed, Slot
 from .._native.loader import Library
 from .._native.memory import address
 from .._native.program import Program
-from .._operands.formats import NOTHING, ceil_div
+from .._operands.formats import NOTHING, ceil_div, round_up
 from .._operands.operand import Operand, Product
 from .._plan.problem import SLAB_DEPTH, UNPACKED_SLAB_DEPTH, slab_depth
 from .._plan.schedule import Choice, Part, Schedule
@@ -44,8 +45,13 @@ def lay_out(library: Library, choice: Choice, m: int, k: int, n: int, packs_b: b
     least, most = (max(bound, choice.threads * A_BYTES_PER_THREAD) for bound in A_BYTES)
     budget = min(max(m * k * library.itemsize * 7 // 8, least), most)
     tiles = ceil_div(m, tiling.rows)
-    slabs = ceil_div(tiles, max(1, budget // tile_bytes)) if tile_bytes else 1
-    rows = min(m, ceil_div(tiles, slabs) * tiling.rows)
+    fit = max(1, budget // tile_bytes) if tile_bytes else tiles
+    # Even slabs; or where there is room, ones that give each thread as many tasks.
+    even, unit = (
+        ceil_div(tiles, ceil_div(tiles, fit)),
+        choice.threads // math.gcd(choice.threads, ceil_div(n, tiling.cols)),
+    )
+    rows = min(m, (round_up(even, unit) if round_up(even, unit) <= fit else even) * tiling.rows)
 
     of_a = a_format.offsets(library, tiling, rows, depth)
     of_b = b_format.offsets(library, tiling, n, depth)
@@ -116,4 +122,5 @@ def build(
         copy = Job(step=policy.library.fact("copy"), m=m, n=n, a=sums, c=c.native(Slot.C))
         copy.threads = jobs[0].threads
         jobs, nbytes = [*jobs, copy], nbytes + m * n * policy.library.itemsize
-    return Program(policy.library, policy.pool, jobs, nbytes, stack and (stack, jobs[0].threads))
+    shared = None if stack is None else (stack, jobs[0].threads)
+    return Program(policy.library, policy.pool, jobs, nbytes, shared)

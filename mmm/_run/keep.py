@@ -73,4 +73,5 @@ def kept_lists(a: Operand, tiling: Tiling, policy: Policy) -> Lists:
             _compact_lists(a, range(k)[d : d + step], tiling, policy) for d in range(0, k, step)
         ]
         a.kept.lists.setdefault(policy.library, Lists(tiling.depth, slabs))
+        a.kept.programs.clear()  # a few rows may now do better
     return a.kept.lists[policy.library]

@@ -27,7 +27,8 @@ class Stacked(NamedTuple):
     axes: tuple[Axis, ...]
 
     def native(self) -> abi.Stack:
-        return abi.Stack((abi.StackAxis * len(self.axes))(*self.axes), len(self.axes))
+        axes = [abi.StackAxis(*axis) for axis in self.axes]
+        return abi.Stack((abi.StackAxis * len(axes))(*axes), len(axes))
 
 
 def _in_place(side: Input, request: Request, policy: Policy) -> Input:

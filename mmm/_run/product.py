@@ -41,7 +41,7 @@ def _run_blas(product: Product, c: Operand, policy: Policy) -> bool:
     blas.multiply(a, b, c.array, policy.threads)
     if product.epilogue.needed or c.mask:
         return copy_into(c, c.unmasked(), policy, product.epilogue) == FOUND_NAN
-    return blas.is_in_doubt(a, b, c.array, policy.threads)
+    return blas.is_in_doubt(c.array)
 
 
 def _redo_nan_rows(product: Product, c: Operand, policy: Policy) -> None:

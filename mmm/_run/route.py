@@ -10,14 +10,14 @@ from .._operands.lower import Lowered
 from .._operands.operand import Operand, Product
 from .._operands.scans import find_live_depths
 from .._operands.snapshot import is_pruned
-from .._plan.problem import FEW_ROWS
+from .._plan.problem import FEW_ROWS, Problem
 from .._plan.sample import Sample, sample, unsampled
 from .._plan.schedule import (
-    TINY,
     Schedule,
     by_bands,
     dropping_depths_pays,
     is_plainly_dense,
+    is_worth_planning,
     one_kernel,
 )
 from .._settings.policy import Policy
@@ -72,6 +72,20 @@ def _drop_masked_depths(a: Operand, b: Operand) -> tuple[Operand, Operand]:
     return unmasked[0].select(cols=depths), unmasked[1].select(rows=depths)
 
 
+def _stream_few_rows(
+    product: Product, p: Problem, policy: Policy
+) -> tuple[Schedule, Sample | None] | None:
+    """Or a few columns of B, transposed."""
+    for few in (p, p.flipped()):
+        if few.m <= FEW_ROWS and few.b_in_place and few.n >= policy.library.lanes:
+            if few.m <= UNSAMPLED_ROWS or p.m * p.k * p.n < UNSAMPLED_TERMS:
+                return one_kernel(few, policy.replace(method="gemv")), None
+            found = sample(product, policy.library)
+            problem = found.problem.flipped() if few.transposed else found.problem
+            return one_kernel(problem, policy.replace(method="stream")), found
+    return None
+
+
 def find_route(product: Product, policy: Policy) -> Route:
     (a, b, out_mask, epilogue), rows, cols = product, None, None
     if a.mask or b.mask:
@@ -86,20 +100,15 @@ def find_route(product: Product, policy: Policy) -> Route:
     if not m * k * n:
         return Route(product, rows, cols, Schedule(()))
     p = unsampled(product, policy.library)
-    plainly_dense = a.plain and b.plain and is_plainly_dense(p, policy)
-    # A few rows read B where it lies, unless it is worth keeping in another form.
-    listed = b.kept and policy.method == "auto" and m * k * n >= TINY // 8 and is_pruned(b.array)
-    if policy.method in ("auto", "stream") and (b.kept or not plainly_dense) and not listed:
-        for few in (p, p.flipped()):
-            if few.m <= FEW_ROWS and few.b_in_place and few.n >= policy.library.lanes:
-                if few.m <= UNSAMPLED_ROWS or m * k * n < UNSAMPLED_TERMS:
-                    schedule = one_kernel(few, policy.replace(method="gemv"))
-                    return Route(product, rows, cols, schedule, None, True)
-                found = sample(product, policy.library)
-                problem = found.problem.flipped() if few.transposed else found.problem
-                schedule = one_kernel(problem, policy.replace(method="stream"))
-                return Route(product, rows, cols, schedule, found, True)
-    if plainly_dense and not listed:
+    # A few rows read B where it lies, unless it is already kept without its zeros, or BLAS may do.
+    listed = b.kept and b.kept.nbytes and policy.method == "auto" and is_pruned(b.array)
+    blas_may_do = (
+        a.plain and b.plain and policy.method == "auto" and not (policy.reproducible or b.kept)
+    )
+    streams = policy.method in ("auto", "stream") and not (listed or blas_may_do)
+    if streams and (streamed := _stream_few_rows(product, p, policy)):
+        return Route(product, rows, cols, *streamed, True)
+    if a.plain and b.plain and not listed and is_plainly_dense(p, policy):
         return Route(product, rows, cols, one_kernel(p, policy.replace(method="dense")), None, True)
 
     found = sample(product, policy.library)
@@ -113,7 +122,10 @@ def find_route(product: Product, policy: Policy) -> Route:
             if not len(depths):
                 return Route(product, rows, cols, Schedule(()))
             found = sample(product, policy.library)
-    if policy.method == "auto" and found.estimate.uneven:
-        mixed = by_bands(found.problem, found.bands, found.sampling.band_rows, policy)
-        return Route(product, rows, cols, mixed, found)
-    return Route(product, rows, cols, one_kernel(found.problem, policy), found, not scanned)
+    schedule, reusable = one_kernel(found.problem, policy), not scanned
+    if policy.method == "auto" and found.estimate.uneven and is_worth_planning(schedule):
+        schedule, reusable = (
+            by_bands(found.problem, found.bands, found.sampling.band_rows, policy),
+            False,
+        )
+    return Route(product, rows, cols, schedule, found, reusable)

@@ -43,10 +43,11 @@ def _run_in_numpy(request: Request, c: Array, policy: Policy) -> bool:
     """Returns whether the zero rule may have been broken."""
     a, b = (side.dense(request.dtype, policy) for side in (request.a, request.b))
     blas.multiply_stacks(a, b, c, policy.threads)
+    in_doubt = blas.is_in_doubt(c)
     if request.out_mask:
         tall = c.reshape(-1, c.shape[-1])
         copy_into(Operand(tall, request.out_mask.flattened(c.shape)), Operand(tall), policy)
-    return blas.is_in_doubt(a, b, c, policy.threads)
+    return in_doubt
 
 
 def _run_whole(request: Request, c: Array, policy: Policy, dense: Dense) -> Programs | None:

@@ -35,7 +35,7 @@ class Frozen(nn.Module):
         if torch.is_grad_enabled() and (
             input.requires_grad or (bias is not None and bias.requires_grad)
         ):
-            result: Tensor = LinearWithGradients.apply(input, stored, scales, bias, self.threshold)
+            result: Tensor = LinearWithGradients.apply(input, stored, scales, bias, self.threshold)  # type: ignore[no-untyped-call]
         else:
             result = torch.ops.mmm.linear(input, stored, scales, bias, self.threshold)
         return result
@@ -95,12 +95,12 @@ class Frozen(nn.Module):
         """`to`, `half` and the like. A storage that was the weight's dtype follows it."""
         weight = self._frozen_weight()
         if weight is None:
-            return super()._apply(fn, recurse)
+            return super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
         probe = fn(torch.empty(0, dtype=weight.dtype, device="cpu"))
         if not probe.is_cpu or probe.dtype not in ACTIVATION_DTYPES:
             plain = nn.Parameter(weight.plain().contiguous(), requires_grad=False)
             self._parameters["weight"], self._tied = plain, ()
-            return super()._apply(fn, recurse)
+            return super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
         if probe.dtype != weight.dtype and weight.stored.dtype == weight.dtype:
             weight = freeze_weight(self, fn(weight.plain()), probe.dtype, "the weight")
         elif probe.dtype != weight.dtype:
@@ -109,7 +109,7 @@ class Frozen(nn.Module):
             )
         self._parameters["weight"] = None
         try:
-            return super()._apply(fn, recurse)
+            return super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
         finally:
             self._parameters["weight"] = weight  # type: ignore[assignment]
 

@@ -59,7 +59,7 @@ def _transposed(*tensors: Tensor | None) -> list[Any]:
     return [x if x is None else x.mT for x in tensors]
 
 
-def _gradient_of_left(upstream: Tensor, a: Tensor, b: Tensor, masks: list[Tensor | None]) -> Tensor:
+def _gradient_of_left(upstream: Any, a: Tensor, b: Any, masks: list[Any]) -> Tensor:
     """For matrices or stacks. It is laid out as `a` is, which spares autograd a copy."""
     a_mask, b_mask, out_mask = masks
     if a.ndim == 2 < upstream.ndim:  # the stack's products add up to one deep product
@@ -79,8 +79,10 @@ def _gradient_of_left(upstream: Tensor, a: Tensor, b: Tensor, masks: list[Tensor
 def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
     a, b, *given = ctx.saved_tensors
     shapes = a.shape, b.shape
-    tensors = [a, b, upstream]
-    masks = [m if m is None else m.expand(x.shape) for m, x in zip(given, tensors, strict=True)]
+    tensors: list[Any] = [a, b, upstream]
+    masks: list[Any] = [
+        m if m is None else m.expand(x.shape) for m, x in zip(given, tensors, strict=True)
+    ]
     # Vectors become matrices: a column on the right, and a row on the left.
     for side, axis in ((1, -1), (0, -2)):
         for group in (tensors, masks) if len(shapes[side]) == 1 else ():

@@ -195,7 +195,8 @@ class Passes:
             name, Summary(*torch.zeros(2, BINS + 1, dtype=torch.float64))
         )
         if gradient is None:
-            outputs = len(as_linear(self.layers[name], self.layers[name].weight.data))  # type: ignore[union-attr]
+            weight: Any = self.layers[name].weight
+            outputs = weight.numel() // x.shape[-1]
             own.skipped.add_(torch.bincount(bins.flatten(), minlength=BINS + 1).cumsum(0) * outputs)
         else:
             change = x.new_zeros(len(x), BINS + 1).scatter_add_(1, bins, x * gradient[steps])
@@ -208,7 +209,7 @@ class Passes:
         def probe(name: str, x: Tensor, steps: Tensor) -> Any:
             note = functools.partial(self._note, name, steps)
             note(x.detach(), None)
-            return _Probe.apply(x, anchor, self.layers[name], note)
+            return _Probe.apply(x, anchor, self.layers[name], note)  # type: ignore[no-untyped-call]
 
         with torch.enable_grad():
             scored = _scored(self._run(probe))[self._steps]

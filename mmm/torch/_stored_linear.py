@@ -24,7 +24,7 @@ MOST_THRESHOLD_TOKENS = 8
 _shortcuts: dict[Hashable, tuple[Programs, tuple[int, ...], tuple[int, ...]]] = {}
 
 # What torch's own compiled code allocates with. It takes a quarter of the time of torch.empty.
-_empty: Callable[..., Tensor] = torch._C._dynamo.guards._empty_strided_cpu
+_empty: Callable[..., Tensor] = torch._C._dynamo.guards._empty_strided_cpu  # type: ignore[attr-defined]
 
 
 def _plan_and_run(

@@ -100,7 +100,7 @@ class FrozenWeight(Tensor):
         weight.layout_key = sys.intern(
             repr(layout_key(stored, scales))
         )  # cheap to hash and compare
-        weight._is_param = True  # type: ignore[attr-defined]
+        weight._is_param = True
         look_at(weight.stored)
         return weight
 
@@ -157,7 +157,7 @@ class FrozenWeight(Tensor):
     def tolist(self) -> Any:
         return self.plain().tolist()
 
-    def __repr__(self, *, tensor_contents: object = None) -> str:
+    def __repr__(self, *, tensor_contents: object = None) -> str:  # type: ignore[override]
         return f"FrozenWeight in {self.stored.dtype}, of\n{self.plain()!r}"
 
     def __reduce_ex__(self, protocol: Any) -> Any:

@@ -142,3 +142,25 @@ def test_integers_that_no_float_holds_warn():
         with pytest.warns(RuntimeWarning, match="integers in (a|b|w1) may be rounded"):
             call()
     assert mmm.matmul(x - 1, [1.0]) == 2**53
+
+
+@pytest.mark.parametrize(
+    "shapes",
+    [
+        ((150, 40), (40, 130)),
+        ((3, 70, 40), (3, 40, 90)),
+        ((40,), (200, 40, 60)),
+        ((200, 60, 40), (40,)),
+    ],
+)
+@pytest.mark.parametrize("value", [np.inf, np.nan])
+def test_the_zero_rule_in_blas_far_from_the_edges_that_are_checked(dtype, rng, shapes, value):
+    for side in (0, 1):
+        pair = [integers(rng, shape, dtype) for shape in shapes]
+        pair[0][..., 17], pair[1][(..., 17, slice(None))[: pair[1].ndim + 1]] = 0, 0
+        expected = pair[0] @ pair[1]
+        assert_equal(mmm.matmul(*pair, method="dense"), expected)
+        place = [-2] * pair[side].ndim
+        place[-min(1 + side, pair[side].ndim)] = 17
+        pair[side][tuple(place)] = value
+        assert_equal(mmm.matmul(*pair, method="dense"), expected)

@@ -22,7 +22,7 @@ def ran_transposed(runs):
 @pytest.mark.parametrize("method", ["rows", "strips"])
 def test_every_layout_and_mask(backend, dtype, rng, runs, method, sizes):
     m, k, n = sizes
-    a, b = integers(rng, (m, k), dtype), integers(rng, (k, n), dtype, 0.08)
+    a, b = integers(rng, (m, k), dtype), integers(rng, (k, n), dtype, 0.03)
     masks = {"a_mask": a != 1, "b_mask": mmm.Threshold(1), "out_mask": rng.random((m, n)) < 0.9}
     expected = a @ b, ((a * (a != 1)) @ (b * (abs(b) > 1))) * masks["out_mask"]
     for x, y in itertools.product(*((v, np.asfortranarray(v)) for v in (a, b))):
@@ -86,3 +86,11 @@ def test_narrow_weights_keep_no_lists_that_near_a_wide_copy(rng):
     prepared = mmm.prepare(b, storage="float16")
     assert_equal(mmm.matmul(a, prepared, method="rows"), a @ b)
     assert prepared.nbytes == b.nbytes // 2
+
+
+def test_a_few_rows_use_lists_that_are_there_and_make_none(rng):
+    a, b = integers(rng, (64, 2048)), integers(rng, (2048, 2048), live=0.03)
+    prepared = mmm.prepare(b)
+    for rows, listed in ((4, False), (64, True), (4, True)):
+        assert_equal(a[:rows] @ prepared, a[:rows] @ b)
+        assert (prepared.nbytes > b.nbytes) == mmm.plan(a[:rows], prepared).transposed == listed

@@ -21,7 +21,9 @@ def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
     own, columns = vector_prices(policy), p.n * (1 - (1 - p.kept) ** p.m)
     per_vector = own.from_l1 if p.kept == 1 else own.from_l2
     multiply = p.m * p.kept * p.n * (p.k / policy.library.lanes * per_vector + SUMMED)
-    return max(multiply, prices.move(policy, columns * p.k * p.b_bytes)) + prices.write(p, policy)
+    return max(multiply, prices.move(p, policy, columns * p.k * p.b_bytes)) + prices.write(
+        p, policy, tiling
+    )
 
 
 def _suits(p: Problem, policy: Policy) -> bool:

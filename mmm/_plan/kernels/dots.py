@@ -32,9 +32,9 @@ def _price(p: Problem, policy: Policy, tiling: Tiling, ordered: bool = True) -> 
     price, padding = (own.transpose, lanes / 2) if ordered else (own.from_l2, UNORDERED_PADDING)
     across, down = ceil_div(p.n, tiling.cols), ceil_div(p.m, tiling.rows)
     multiply = p.m * (p.kept * p.n + across * padding) * p.k / lanes * price
-    read_a = across * prices.scan(policy, p.m * p.k, transpose=not p.a_by_rows)
-    read_b = down * prices.scan(policy, p.k * p.n, transpose=p.b_by_rows)
-    return multiply + read_a + read_b + p.m * p.n + prices.write(p, policy)
+    read_a = across * prices.scan(p, policy, p.m * p.k, transpose=not p.a_by_rows)
+    read_b = down * prices.scan(p, policy, p.k * p.n, transpose=p.b_by_rows)
+    return multiply + read_a + read_b + p.m * p.n + prices.write(p, policy, tiling)
 
 
 _KERNEL = Kernel("dots", "dots", _tiling, _price, lambda p: p.kept)

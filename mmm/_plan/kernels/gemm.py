@@ -33,10 +33,12 @@ def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
         policy, library.vector_bytes
     )
     terms = round_up(p.m, 2) * p.k * round_up(p.n, library.fact("gemm_cols"))
-    read_a = ceil_div(p.n, tiling.cols) * prices.scan(policy, p.m * p.k, transpose=not p.a_by_rows)
+    read_a = ceil_div(p.n, tiling.cols) * prices.scan(
+        p, policy, p.m * p.k, transpose=not p.a_by_rows
+    )
     read_b = ceil_div(p.m, tiling.rows) * prices.read_b(p, policy)
     multiply = terms * library.itemsize * per_byte * PER_BYTE_OF_BLAS
-    return multiply + read_a / 2 + read_b + prices.write(p, policy)
+    return multiply + read_a / 2 + read_b + prices.write(p, policy, tiling)
 
 
 VARIANTS = [Kernel("gemm", "gemm", _tiling, _price, lambda p: 1)]

@@ -25,7 +25,12 @@ def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
     widen = (p.b_bytes < 1) * prices.WIDENED / 2 * ceil_div(p.m, ROWS_TOGETHER)
     multiply = live * prices.vectors(p, policy) * (p.m * vector_prices(policy).in_registers + widen)
     read_a = ceil_div(p.n, tiling.cols) * prices.list_a(p, policy, prices.LISTED, transpose=False)
-    return max(multiply, prices.move(policy, live * p.n * p.b_bytes)) + read_a
+    return (
+        multiply
+        + prices.move(p, policy, live * p.n * p.b_bytes)
+        + read_a
+        + prices.write(p, policy, tiling)
+    )
 
 
 def _suits(p: Problem, policy: Policy) -> bool:

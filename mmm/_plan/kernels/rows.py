@@ -35,8 +35,8 @@ def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
     multiply = p.m * per_row
     scan = prices.list_a(p, policy, prices.LISTED, transpose=not p.a_by_rows)
     if p.a_listed:
-        scan = prices.move(policy, LIST_ENTRY * p.a * p.m * p.k)
-    return multiply + scan + prices.pack_b(p, policy, 1) + prices.write(p, policy)
+        scan = prices.move(p, policy, LIST_ENTRY * p.a * p.m * p.k)
+    return multiply + scan + prices.pack_b(p, policy, 1) + prices.write(p, policy, tiling)
 
 
 VARIANTS = [Kernel("rows", "rows", _tiling, _price, lambda p: p.a, ROW_LISTS, PANELS, flips=True)]

@@ -8,11 +8,11 @@ from ..problem import Kernel, Problem
 from ..tiling import cut
 
 SHORTEST, TALLEST = 8, 32  # rows that share a pass over B, and whose sums stay in L2
-WIDEST_LINES = 64  # a page of B: long runs matter more than spare tasks
+WIDEST_LINES = 128  # two pages of B: long runs matter more than spare tasks
 BAND_LINES = 4  # the width of a transposed band, which must stay in L1
 WANTED_GROUP = 8  # non-zeros; for a very few rows memory is the limit, and this many runs feed it
 DENSE_ROWS, DENSE_SHARE = 4, 0.4  # from this share on, that many rows share each load of B
-DENSE_START, SPARSE_START = 12, 3  # what a group of depths costs, in depths
+DENSE_START, SPARSE_START = 9, 4  # what a group of depths costs, in depths
 
 
 def _tiling(p: Problem, policy: Policy) -> Tiling:
@@ -24,7 +24,8 @@ def _tiling(p: Problem, policy: Policy) -> Tiling:
     largest, smallest = (TALLEST, WIDEST_LINES * line), (min(p.m, SHORTEST), 2 * line)
     height, cols = cut(p, policy.threads, largest, smallest, per_thread=1)
     depth = band if height > DENSE_ROWS else round(WANTED_GROUP * max(1, p.depths / p.a))
-    return Tiling(height, min(band // 2, depth), cols)
+    short_lists = p.a / p.depths * band // 2 < WANTED_GROUP
+    return Tiling(height, min(band if short_lists else band // 2, depth), cols)
 
 
 def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
@@ -38,7 +39,7 @@ def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
     read_b = prices.STREAMED * live * prices.read_b(p, policy)
     read_a = prices.list_a(p, policy, prices.LISTED, transpose=not p.a_by_rows)
     reads = ceil_div(p.n, tiling.cols) * read_a + ceil_div(p.m, rows) * read_b
-    return per_vector * p.k * prices.vectors(p, policy) + reads + prices.write(p, policy)
+    return per_vector * p.k * prices.vectors(p, policy) + reads + prices.write(p, policy, tiling)
 
 
 _KERNEL = Kernel("stream", "stream", _tiling, _price, lambda p: p.a)

@@ -10,6 +10,7 @@ from ..tiling import cut, even
 # Taller strips make longer lists, over which the cost of starting one spreads; but lists are best
 # packed and read by one thread. So a strip is a thread's rows, within these bounds.
 SHORTEST, TALLEST = 128, 512
+STRIP_SHARE_OF_L1 = 11 / 16  # the rest is for the lists, which pass through
 WANTED_LIST = 24  # non-zeros, past which the start of a list no longer shows
 ROW_UNIT = 16  # whole quads and cache lines
 QUAD_PADDING = 1.5  # the zeros that fill a list's last quad, on average
@@ -23,7 +24,9 @@ def _tiling(p: Problem, policy: Policy) -> Tiling:
     library, line = policy.library, policy.library.line_cols
     own_rows = round_up(ceil_div(p.m, policy.threads), ROW_UNIT)
     wanted = max(own_rows, SHORTEST, round(WANTED_LIST / p.a))
-    tallest = min(policy.cpu.l1_bytes // library.vector_bytes, TALLEST, wanted)
+    tallest = min(
+        int(policy.cpu.l1_bytes * STRIP_SHARE_OF_L1) // library.vector_bytes, TALLEST, wanted
+    )
     row_bytes = min(policy.cpu.l2_bytes // 2 // TALLEST, MOST_SUM_BYTES)  # sums fill half of L2
     rows, cols = cut(p, policy.threads, (tallest, row_bytes // library.itemsize), (ROW_UNIT, line))
     shared = p.slab * ceil_div(p.m, rows) // policy.threads
@@ -37,7 +40,7 @@ def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
     multiply = pairs * (length * vector_prices(policy).stored + prices.LIST + prices.PASSED_VECTOR)
     per_entry = prices.SCATTERED if p.a_by_rows else prices.LISTED
     scan = prices.list_a(p, policy, per_entry, transpose=False)
-    return multiply + scan + prices.pack_b(p, policy, p.b) + prices.write(p, policy)
+    return multiply + scan + prices.pack_b(p, policy, p.b) + prices.write(p, policy, tiling)
 
 
 VARIANTS = [

@@ -30,9 +30,13 @@ def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
     per_term = vector_prices(policy).in_registers * prices.at_peak(policy, library.vector_bytes)
     per_tile = p.b * p.k * library.group_rows * per_term + ceil_div(p.k, tiling.depth) * TILE_START
     multiply = ceil_div(p.m, library.group_rows) * strips * p.kept_tiles * per_tile
-    scan = prices.scan(policy, p.m * p.k, transpose=p.a_by_rows) + prices.move(policy, p.m * p.k)
+    scan = prices.scan(p, policy, p.m * p.k, transpose=p.a_by_rows) + prices.move(
+        p, policy, p.m * p.k
+    )
     listing = p.b * p.k * strips * ceil_div(p.m, tiling.rows) * prices.PASSED_VECTOR
-    return multiply + listing + scan + prices.pack_b(p, policy, p.b) + prices.write(p, policy)
+    return (
+        multiply + listing + scan + prices.pack_b(p, policy, p.b) + prices.write(p, policy, tiling)
+    )
 
 
 VARIANTS = [
