@@ -22,7 +22,7 @@ def ran_transposed(runs):
 @pytest.mark.parametrize("method", ["rows", "strips"])
 def test_every_layout_and_mask(backend, dtype, rng, runs, method, sizes):
     m, k, n = sizes
-    a, b = integers(rng, (m, k), dtype), integers(rng, (k, n), dtype, 0.03)
+    a, b = integers(rng, (k, m), dtype, 0.3, 16).T.copy(), integers(rng, (k, n), dtype, 0.06)
     masks = {"a_mask": a != 1, "b_mask": mmm.Threshold(1), "out_mask": rng.random((m, n)) < 0.9}
     expected = a @ b, ((a * (a != 1)) @ (b * (abs(b) > 1))) * masks["out_mask"]
     for x, y in itertools.product(*((v, np.asfortranarray(v)) for v in (a, b))):

@@ -9,6 +9,7 @@ torch = pytest.importorskip("torch", reason="needs the torch extra")
 transformers = pytest.importorskip("transformers", reason="needs the torch extra")
 
 import mmm.torch  # noqa: E402
+from mmm._bench.text import english  # noqa: E402
 
 pytestmark = [pytest.mark.slow, pytest.mark.release]
 MODELS = {
@@ -32,8 +33,8 @@ def tokenized(name, text, **options):
     return dict(tokenizer(text, padding=True, return_tensors="pt"))
 
 
-def predictions(model, name):
-    inputs = tokenized(name, TEXT[:1])
+def predictions(model, name, text=TEXT[0]):
+    inputs = tokenized(name, [text])
     if model.config.is_encoder_decoder:
         inputs["decoder_input_ids"] = inputs["input_ids"]
     if "whisper" in name:
@@ -49,18 +50,30 @@ def divergence(expected, found):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_each_dtype_and_storage_predicts_as_stock_does(name):
+def test_each_dtype_predicts_as_stock_does(name):
     expected = predictions(load(name, dtype=torch.float32), name)
-    for dtype, storage, limit in (
-        (torch.float32, None, 1e-5),
-        (torch.float32, "int8", 0.02),
-        (torch.float16, None, 0.005),
-        (torch.bfloat16, None, 0.1),  # of which PyTorch's own rounding between layers is the most
+    for dtype, limit in (
+        (torch.float32, 1e-5),
+        (torch.float16, 0.005),
+        (torch.bfloat16, 0.1),  # of which PyTorch's own rounding between layers is the most
     ):
         model = load(name, dtype=dtype)
-        report = mmm.torch.freeze(model, storage=storage)
+        report = mmm.torch.freeze(model)
         assert len(report.swapped) == len(report.layers) > 20
         assert divergence(expected, predictions(model, name)) < limit
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_int8_differs_from_stock_by_its_rounded_weights_alone(name):
+    model = load(name, dtype=torch.float32)
+    stock, text = copy.deepcopy(model), " ".join(english(1)[0].split()[:60])
+    exact = predictions(stock, name, text)
+    for layer in mmm.torch.freeze(model, storage="int8").swapped:
+        rounded = model.get_submodule(layer).weight.clone()
+        stock.get_submodule(layer).weight = torch.nn.Parameter(rounded, requires_grad=False)
+    found = predictions(model, name, text)
+    assert divergence(predictions(stock, name, text), found) < 1e-5
+    assert 0 < divergence(exact, found) < 0.02
 
 
 @pytest.mark.parametrize("name", list(MODELS)[:2])
