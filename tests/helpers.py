@@ -1,5 +1,6 @@
 """Inputs, references and subprocesses. Small integers make every check exact."""
 
+import copy
 import os
 import shutil
 import subprocess
@@ -166,3 +167,12 @@ def python_calls(function, *arguments, **keywords):
     finally:
         sys.setprofile(before)
     return names
+
+
+def relocated(prepared, place):
+    """A copy of a Prepared whose arrays lie where `place` puts them."""
+    moved = copy.deepcopy(prepared)
+    values, scales, _ = moved._snapshot
+    scales = scales and scales._replace(values=place(scales.values))
+    moved._snapshot = moved._snapshot._replace(values=place(values), scales=scales)
+    return moved

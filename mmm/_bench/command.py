@@ -12,7 +12,7 @@ from pathlib import Path
 
 from .._api.info import info
 from .._settings.config import config_context, get_config, parse_name
-from . import generation, instructions, layers, plots, processes, products
+from . import dask, generation, instructions, masks, mlps, plots, processes, products, t5
 from .case import Options, Record, Suite, everyone_on, require
 from .rivals import absent, optional
 
@@ -31,11 +31,12 @@ SUITES: dict[str, Suite] = {
         products.kinds,
         products.dejavu,
         products.shapes,
-        layers.masks,
-        layers.outmask,
-        layers.mlp,
-        layers.t5,
-        layers.dask,
+        masks.masks,
+        masks.outmask,
+        mlps.mlp,
+        mlps.gated,
+        t5.t5,
+        dask.dask,
         generation.generation,
         generation.thresholds,
     )

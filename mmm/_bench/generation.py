@@ -25,6 +25,7 @@ from .timing import SETTLE_SECONDS
 
 GPT2, SMOL = "openai-community/gpt2", "HuggingFaceTB/SmolLM2-135M-Instruct"
 SHORT_PROMPT = 8
+LEAVING_SECONDS = 10  # for a contender's process to end by itself
 SHARES = (0.2, 0.35, 0.5)  # of weights, that thresholds skip
 
 
@@ -102,6 +103,13 @@ def _ask(pipe: Any) -> Any:
     return pipe.recv()
 
 
+def _dismiss(worker: Any, pipe: Any) -> None:
+    with contextlib.suppress(OSError):  # it may have left already
+        pipe.send(False)
+    worker.join(LEAVING_SECONDS)
+    worker.terminate()
+
+
 def _take_turns(turns: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, dict[str, float]]:
     """Medians of the times, and of each round's ratios to the first contender."""
     timed = [{name: turn() for name, turn in turns.items()} for _ in range(rounds)]
@@ -130,8 +138,7 @@ def generation(options: Options) -> Iterator[Record]:
                 arguments = (theirs, name, model, folder, script, get_config())
                 worker = spawn.Process(target=_serve, args=arguments)
                 worker.start()
-                stack.callback(worker.join)
-                stack.callback(worker.terminate)
+                stack.callback(_dismiss, worker, ours)
                 theirs.close()
                 try:
                     answer = ours.recv()

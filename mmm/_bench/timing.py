@@ -24,6 +24,7 @@ class Contender(NamedTuple):
     run: Callable[..., Any]  # takes what `convert` returns
     convert: Callable[[], tuple[Any, ...]] | None = None
     baseline: bool = False  # speed-ups are against the fastest of these
+    expected: Any = None  # its own right result, if that is not the first contender's
 
 
 class Figure(NamedTuple):
@@ -74,7 +75,8 @@ def race(contenders: dict[str, Contender], rounds: int, settle: float) -> dict[s
                 now[name + CONVERTED] = bare
             if name not in errors:
                 expected = result if expected is None else expected
-                errors[name] = errors[name + CONVERTED] = check(name, result, expected)
+                own = expected if contender.expected is None else contender.expected
+                errors[name] = errors[name + CONVERTED] = check(name, result, own)
             del result
         baseline = min(now[name] for name, c in contenders.items() if c.baseline)
         for name, seconds in now.items():

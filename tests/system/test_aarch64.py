@@ -9,7 +9,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from helpers import NATIVE, ROOT, assert_equal, build, needs, real_operands, run
+from helpers import NATIVE, ROOT, assert_equal, build, needs, real_operands, relocated, run
 
 import mmm
 from mmm._native import abi, loader
@@ -114,3 +114,21 @@ def test_every_kernel_gives_the_x86_bits(arm, dtype, rng):
             stacks.run(request, out, policy.replace(method=method))
             assert_equal(out, expected)
     np.testing.assert_allclose(expected, (x.clip(0) @ (y * b_keep)) * keep, atol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.dtype("float32")], ids=str)
+@pytest.mark.parametrize("storage", ["float16", "bfloat16", "int8"])
+def test_narrow_weights_give_the_x86_bits(arm, dtype, rng, storage):
+    if "avx2" not in mmm.available_backends():
+        pytest.skip("needs an x86 back end with FMA")
+    share, policy = arm
+    for m in (1, 5, 40):
+        x, y = real_operands(rng, m, 300, 150, dtype, live=0.5)
+        a, prepared = share(x.astype(np.float16)), mmm.prepare(y, storage=storage)
+        expected = mmm.matmul(a, prepared, backend="avx2", reproducible=True)
+        w, out = relocated(prepared, share), share(np.empty((m, 150), dtype))
+        for method in NATIVE:
+            out.fill(np.nan)
+            stacks.run(make_request(a, w, None, None, None), out, policy.replace(method=method))
+            assert_equal(out, expected)
+        np.testing.assert_allclose(expected, a.astype(float) @ prepared.toarray(), atol=1e-3)

@@ -1,11 +1,12 @@
 import ctypes
+import functools
 import mmap
 import threading
 import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import assert_equal, integers, operands, run_python, with_product
+from helpers import assert_equal, integers, operands, relocated, run_python, with_product
 
 import mmm
 from mmm._native import memory
@@ -44,6 +45,19 @@ def test_nothing_outside_an_array_is_touched(backend, dtype, method, rng, order,
         assert_equal(mmm.matmul(x, y, method=method, out=out, **masks), expected)
         top = mmm.TopK(2)
         assert_equal(mmm.matmul(x, y, a_mask=top, method=method), (a * top(a)) @ b)
+
+
+@pytest.mark.parametrize("storage", ["float16", "bfloat16", "int8"])
+def test_nothing_outside_narrow_weights_is_touched(backend, method, rng, storage):
+    for m, k, n in ((1, 1, 1), (1, 19, 65), (3, 5, 7), (17, 33, 67), (66, 129, 131)):
+        a, b = operands(rng, m, k, n, np.float32, live=0.9)
+        a[-1, -1] = b[-1, -1] = 1
+        prepared = mmm.prepare(guarded(b), storage=storage)
+        expected = mmm.matmul(a, prepared.toarray(), reproducible=True)
+        for at_end in (True, False):
+            w = relocated(prepared, functools.partial(guarded, at_end=at_end))
+            found = mmm.matmul(guarded(a.astype(np.float16), "C", at_end), w, method=method)
+            np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
 def test_rows_of_b_under_a_mask_of_depths_are_never_read(backend, method, rng):
