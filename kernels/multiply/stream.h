@@ -49,13 +49,25 @@ struct Group {
   uint16_t* which;  // [rows][kSlot], into lines
 };
 
+// Fetches the next group's lines one after another, in even doses, which memory serves best.
+struct Fetcher {
+  int64_t line_bytes, dose_bytes, line = 0, done = 0;
+
+  void fetch(const Group& group) {
+    if (line >= group.next_count) return;
+    prefetch<2>(group.next_lines[line], min(dose_bytes, line_bytes - done), done);
+    if ((done += dose_bytes) < line_bytes) return;
+    done = 0;
+    ++line;
+  }
+};
+
 template <class Term, int kVectors, class Load>
 [[gnu::always_inline]] inline void add_segment(const Group& group, int64_t col, Real* sums,
-                                               int64_t stride, Load load) {
-  for (int64_t d = 0; d < group.next_count; ++d)
-    prefetch<2>(group.next_lines[d] + col, kVectors * simd::kBytes);
+                                               int64_t stride, Fetcher& fetcher, Load load) {
   sums += col;
   for (int64_t i = 0; i < group.rows; ++i, sums += stride) {
+    fetcher.fetch(group);
     const int64_t first = i * kSlot, end = first + group.counts[i];
     if (first == end) continue;
     Vec sum[kVectors];
@@ -75,19 +87,6 @@ template <class Term, int kVectors, class Load>
 // Where A is mostly live, kDenseRows rows share each load of B, zeros and all. B's lines are often
 // a power of two apart and would evict each other from L1, so each segment is copied first.
 inline constexpr int kDenseRows = 4, kDenseVectors = simd::kRegisters / 8;
-
-// Fetches the next group's lines one after another, in even doses, which memory serves best.
-struct Fetcher {
-  int64_t line_bytes, dose_bytes, line = 0, done = 0;
-
-  void fetch(const Group& group) {
-    if (line >= group.next_count) return;
-    prefetch<2>(group.next_lines[line], min(dose_bytes, line_bytes - done), done);
-    if ((done += dose_bytes) < line_bytes) return;
-    done = 0;
-    ++line;
-  }
-};
 
 inline void add_dense_segment(const Group& group, const Real* a, int64_t depths, int64_t col,
                               Real* sums, int64_t stride, Fetcher& fetcher) {
@@ -134,12 +133,13 @@ template <class Term>
       5 * live > 2 * round_up(group.rows, kDenseRows) * depths)
     for (; col + kDenseVectors * kLanes <= width; col += kDenseVectors * kLanes)
       add_dense_segment(group, a, depths, col, sums, stride, fetcher);
+  fetcher.dose_bytes = round_up(ceil_div(depths * 8 * simd::kBytes, group.rows), kCacheLine);
   for (; col + 8 * kLanes <= width; col += 8 * kLanes)
-    add_segment<Term, 8>(group, col, sums, stride, whole);
+    add_segment<Term, 8>(group, col, sums, stride, fetcher, whole);
   for (; col + 4 * kLanes <= width; col += 4 * kLanes)
-    add_segment<Term, 4>(group, col, sums, stride, whole);
+    add_segment<Term, 4>(group, col, sums, stride, fetcher, whole);
   for (; col < width; col += kLanes)
-    add_segment<Term, 1>(group, col, sums, stride,
+    add_segment<Term, 1>(group, col, sums, stride, fetcher,
                          [=](const Real* p) { return simd::load_up_to(p, width - col); });
 }
 

@@ -145,13 +145,16 @@ def for_stack(p: Problem, count: int, policy: Policy) -> Schedule:
 
 @functools.lru_cache(maxsize=1024)
 def dropping_depths_pays(p: Problem, policy: Policy) -> bool:
+    direct = choose(p, policy)
+    if direct.name == "stream" and direct.tiling.rows >= p.m and p.b_by_rows:
+        return False  # it passes over them by itself
     without = p._replace(k=max(1, round(p.depths * p.k)), a=p.a / p.depths, depths=1)
     without = without._replace(
         a_plain=False, b_plain=False, b_prepared=False, b_listed=False, gram=False
     )
     without = without._replace(b_columns_in_place=False)
     cost = choose(without, policy).nanoseconds + prices.live_depths(p, policy) / policy.threads
-    return cost + PLANNING_NANOSECONDS < WORTH_A_STEP * choose(p, policy).nanoseconds
+    return cost + PLANNING_NANOSECONDS < WORTH_A_STEP * direct.nanoseconds
 
 
 def is_worth_planning(schedule: Schedule) -> bool:

@@ -11,6 +11,7 @@ from ..tiling import even
 DEPTH_BYTES = 1024  # of a row of A; enough that loading and storing the sums does not show
 TALLEST = 768  # rows that share a packed block of B, and whose sums still come from L3 in time
 PER_BYTE_OF_BLAS = 1.05  # its multiply-adds, where both use the same vectors
+SHORT_RUNS = 1.7  # what reading B costs, a block's width at a time
 
 
 def _tiling(p: Problem, policy: Policy) -> Tiling:
@@ -36,7 +37,7 @@ def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
     read_a = ceil_div(p.n, tiling.cols) * prices.scan(
         p, policy, p.m * p.k, transpose=not p.a_by_rows
     )
-    read_b = ceil_div(p.m, tiling.rows) * prices.read_b(p, policy)
+    read_b = SHORT_RUNS * ceil_div(p.m, tiling.rows) * prices.read_b(p, policy)
     multiply = terms * library.itemsize * per_byte * PER_BYTE_OF_BLAS
     return multiply + read_a / 2 + read_b + prices.write(p, policy, tiling)
 

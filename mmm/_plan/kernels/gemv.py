@@ -11,6 +11,7 @@ MOST_ROWS = 16  # past which widening B again for every four rows costs more tha
 SUM_BYTES = 16 << 10  # half of L1
 NARROWEST = 512  # columns; shorter runs of B are slow to fetch, so the sums then go to L2
 ROWS_TOGETHER = 4  # that share a widened vector
+MORE_ROWS = 1.35  # what multiplying costs beyond those, with short runs of B that are read again
 
 
 def _tiling(p: Problem, policy: Policy) -> Tiling:
@@ -24,6 +25,7 @@ def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
     live = p.k * min(p.depths, 1 - (1 - p.a) ** p.m)
     widen = (p.b_bytes < 1) * prices.WIDENED / 2 * ceil_div(p.m, ROWS_TOGETHER)
     multiply = live * prices.vectors(p, policy) * (p.m * vector_prices(policy).in_registers + widen)
+    multiply *= MORE_ROWS if p.m > ROWS_TOGETHER else 1
     read_a = ceil_div(p.n, tiling.cols) * prices.list_a(p, policy, prices.LISTED, transpose=False)
     return (
         multiply
