@@ -13,7 +13,7 @@ namespace mmm::gemv {
 
 // Rows of B that are read side by side: enough to keep memory busy. More long ones would evict
 // each other, but short ones need more to pay for starting a group.
-inline constexpr int kDepths = 8, kShortDepths = 16, kShortBytes = 1024;
+inline constexpr int kDepths = 8, kShortDepths = 16, kShortBytes = 512;
 inline constexpr int kMostRows = 4;      // whose sums are in registers together
 inline constexpr int kChunk = 4096;      // depths of A that are listed together
 inline constexpr int kStep = kScaleRun;  // columns: a cache line of the narrowest storage
@@ -136,7 +136,7 @@ void add_chunk(const Matrix b, const Chunk chunk, Tile tile, Real* sums, int64_t
     const int64_t row = stored_index(b.rows, chunk.depths.first + chunk.live[e]);
     lines[e] = data + row * b.rows.stride + first_col;
     if constexpr (sizeof(Stored) == 1) scales[e] = scale_at(b, row, first_col);
-    if (e < depths) prefetch<2>(lines[e], min(tile.cols.size * sizeof(Stored), kShortBytes / 4));
+    if (e < depths) prefetch<2>(lines[e], min(tile.cols.size * sizeof(Stored), kShortBytes / 2));
   }
   for (int64_t e = count; e < count + depths && count; ++e) {
     lines[e] = lines[count - 1];
