@@ -64,7 +64,7 @@ def t5(options: Options) -> Iterator[Record]:
         model.zero_grad()
         torch.manual_seed(0)  # for dropout
         model.train()(**batch, labels=batch.input_ids).loss.backward()
-        # In the encoder, even stock's own gradients are further from float64's than the check allows.
+        # In the encoder, even stock's gradients are further from float64's than the check allows.
         return model.decoder.block[0].layer[-1].DenseReluDense.wo.weight.grad
 
     contenders = {
