@@ -1,7 +1,9 @@
 """The suite for Dask."""
 
+import os
 from collections.abc import Iterator
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -31,7 +33,8 @@ def dask(options: Options) -> Iterator[Record]:
         record = options.race(contenders(x, y), scheduler="threads")
     yield record
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with distributed.Client(n_workers=workers, **settings) as client:
+    # A cluster sets thread counts in this process's environment, which later suites would inherit.
+    with mock.patch.dict(os.environ), distributed.Client(n_workers=workers, **settings) as client:
         client.run(_use_one_thread, get_config()["backend"])
         spread = [_scattered(client, v) for v in (x, y)]
         record = options.race(contenders(*spread), scheduler="LocalCluster")

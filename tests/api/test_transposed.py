@@ -7,6 +7,7 @@ import pytest
 from helpers import assert_equal, by_the_zero_rule, integers, kernel_runs
 
 import mmm
+from mmm._plan import schedule
 
 
 @pytest.fixture
@@ -20,7 +21,9 @@ def ran_transposed(runs):
 
 @pytest.mark.parametrize("sizes", [(97, 300, 131), (130, 4200, 70), (257, 64, 33)])
 @pytest.mark.parametrize("method", ["rows", "strips"])
-def test_every_layout_and_mask(backend, dtype, rng, runs, method, sizes):
+def test_every_layout_and_mask(backend, dtype, rng, runs, monkeypatch, method, sizes):
+    choose = schedule.choose  # at these sizes, which way is cheaper depends on the machine
+    monkeypatch.setattr(schedule, "choose", lambda p, policy: choose(p.flipped(), policy))
     m, k, n = sizes
     a, b = integers(rng, (k, m), dtype, 0.3, 16).T.copy(), integers(rng, (k, n), dtype, 0.06)
     masks = {"a_mask": a != 1, "b_mask": mmm.Threshold(1), "out_mask": rng.random((m, n)) < 0.9}

@@ -74,7 +74,7 @@ def test_reproducible_never_uses_blas(backend, rng):
 
 
 def test_dead_depths_are_dropped(backend, rng):
-    a, b = operands(rng, 256, 4096, 512, live=1)
+    a, b = operands(rng, 512, 4096, 2048, live=1)
     a[:, rng.random(4096) < 0.9] = 0
     plan = mmm.plan(a, b)
     assert "depths are dead" in str(plan)

@@ -1,5 +1,6 @@
 """The suite again, on libraries from Clang, the sanitizers and SIMDe."""
 
+import os
 import platform
 import re
 import shutil
@@ -16,7 +17,9 @@ pytestmark = pytest.mark.slow
 
 def run_suite(folder, libraries, *arguments, env=None, prefix=()):
     shutil.copytree(libraries, copy_package(folder), dirs_exist_ok=True)
-    env = {"PYTHONPATH": str(folder), "OPENBLAS_NUM_THREADS": "1", **(env or {})}
+    # A Dask cluster in an earlier test may have left OMP_NUM_THREADS=1 behind.
+    threads = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": str(len(os.sched_getaffinity(0)))}
+    env = {"PYTHONPATH": str(folder), **threads, **(env or {})}
     python = (*prefix, sys.executable)
     assert str(folder) in run(*python, "-c", "import mmm; print(mmm)", env=env).stdout
     options = ["-qxs", "-n0", "-rfE", "-pno:cacheprovider"]
