@@ -62,6 +62,8 @@ foreach(backend IN LISTS MMM_BACKENDS)
   if(MMM_SIMDE AND backend STREQUAL "avx512")
     list(FILTER flags EXCLUDE REGEX avx512)
     list(APPEND flags -DMMM_SIMDE -Wno-psabi)
+  elseif(MMM_SIMDE)
+    list(APPEND flags -O0)  # these are only compared with
   endif()
   foreach(dtype real IN ZIP_LISTS dtypes reals)
     set(target mmm_${backend}_${dtype})

@@ -127,7 +127,7 @@ def _llama_cpp(name: str, folder: Path, threads: int) -> Engine:
 Maker = Callable[[str, Path, int], Engine]  # from a model's name, a folder of files, and threads
 Converter = Callable[[str, Path], None]
 
-# name: (the modules it needs, its maker, what writes its files first)
+# name: (the packages it needs, its maker, what writes its files first)
 ENGINES: dict[str, tuple[tuple[str, ...], Maker, Converter | None]] = {
     "stock": ((), lambda name, folder, threads: InTorch(load_model(name)), None),
     **{
@@ -135,7 +135,7 @@ ENGINES: dict[str, tuple[tuple[str, ...], Maker, Converter | None]] = {
         for storage in ("float32", "bfloat16", "int8")
     },
     "mmm int8, compiled": ((), _compiled, None),
-    "torchao int8": (("torchao.quantization",), _torchao, None),
+    "torchao int8": (("torchao",), _torchao, None),
     "CTranslate2 int8": (("ctranslate2",), _CTranslate2, _convert_for_ctranslate2),
     "llama.cpp Q8_0": (("llama_cpp", "gguf"), _llama_cpp, _convert_for_llama_cpp),
 }

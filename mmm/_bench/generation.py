@@ -4,6 +4,7 @@ import contextlib
 import copy
 import functools
 import gc
+import importlib.util
 import mmap
 import multiprocessing
 import statistics
@@ -79,10 +80,8 @@ def _serve(pipe: Any, name: str, model: str, folder: Path, script: Script, confi
     """Sends its logits and its memory, or why it cannot run; then its times, when asked."""
     set_config(**config)
     optional("torch").set_num_threads(config["threads"])
-    modules, make, convert = ENGINES[name]
+    _, make, convert = ENGINES[name]
     try:
-        if missing := [module for module in modules if optional(module) is None]:
-            raise NotImplementedError(f"{missing[0]} is not installed")
         if convert:
             convert(model, folder)
         load_model(model, mapped=True)  # so that what it imports is not counted
@@ -133,7 +132,10 @@ def generation(options: Options) -> Iterator[Record]:
         figures, absent = {}, {}
         with contextlib.ExitStack() as stack:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            for name in ENGINES:
+            for name, (packages, _, _) in ENGINES.items():
+                if missing := [x for x in packages if importlib.util.find_spec(x) is None]:
+                    absent[name] = f"{missing[0]} is not installed"
+                    continue
                 # A process each, so that memory is counted apart and thread pools do not mix.
                 ours, theirs = spawn.Pipe()
                 arguments = (theirs, name, model, folder, script, get_config())

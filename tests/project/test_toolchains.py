@@ -31,6 +31,7 @@ def gcc_library(name):
 
 
 @needs("g++")
+@pytest.mark.xdist_group("longest")
 def test_the_suite_under_address_and_undefined_behaviour_sanitizers(tmp_path):
     libraries = build("sanitize", tmp_path, {"CXX": "g++"})
     env = {
