@@ -98,16 +98,20 @@ def dejavu(options: Options) -> Iterator[Record]:
 
 
 def shapes(options: Options) -> Iterator[Record]:
-    """One sparse operand, transposed operands, and rows of uneven density."""
+    """One sparse operand, transposed operands, rows of uneven density, and few rows."""
     n = options.size
     a, b = pair(n, 0.9, 0.9)
     full = matrix((n, n), 0, seed=2)
+    wide, few = matrix((4 * n, 2 * n), 0, seed=3), matrix((32, 4 * n), 0.9, "random", seed=4)
     cases = {
         "A dense, B 90%": (full, b),
+        "A dense, B 90% scattered": (full, a),
         "A 90%, B dense": (a, full),
         "90%, A transposed": (np.asfortranarray(a), b),
         "90%, B transposed": (a, np.asfortranarray(b)),
         "a quarter of A's rows dense, else 90%": (np.vstack([full[: n // 4], a[n // 4 :]]), b),
+        "8 rows at 90%, B dense": (few[:8], wide),
+        "32 rows at 90%, B dense": (few[:32], wide),
     }
     for name, (x, y) in cases.items():
         yield options.race(field(x, y, ("numpy",)), operands=name)
