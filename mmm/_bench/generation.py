@@ -28,7 +28,6 @@ GPT2, SMOL = "openai-community/gpt2", "HuggingFaceTB/SmolLM2-135M-Instruct"
 SHORT_PROMPT = 8
 LEAVING_SECONDS = 10  # for a contender's process to end by itself
 SHARES = (0.2, 0.35, 0.5)  # of weights, that thresholds skip
-SHORTER_TURNS = 4  # and that many more of them, where the machine's drift would hide small gains
 
 
 class Script(NamedTuple):
@@ -174,7 +173,6 @@ def thresholds(options: Options) -> Iterator[Record]:
         levels = {0.0: Thresholds()} | {
             x: calibrate(stock.model, batches, sparsity=x) for x in SHARES
         }
-        script = script._replace(new_tokens=max(2, script.new_tokens // SHORTER_TURNS))
         turns = {"stock": functools.partial(script.seconds, stock, long_prompt=False)}
         figures = {"stock": script.quality(expected, script.logits(stock))}
 
@@ -189,5 +187,5 @@ def thresholds(options: Options) -> Iterator[Record]:
                 name = f"mmm {storage}, {share:.0%} skipped" if share else f"mmm {storage}, exact"
                 turns[name] = functools.partial(turn, engine, cuts)
                 figures[name] = script.quality(expected, script.logits(engine))
-        times = _take_turns(turns, options.rounds * min(SHORTER_TURNS, script.new_tokens // 2))
+        times = _take_turns(turns, options.rounds)
         yield {"case": {"model": model}, "results": {x: times[x] | figures[x] for x in times}}

@@ -20,7 +20,7 @@ from helpers import (
 import mmm
 from mmm._native import abi, loader
 from mmm._native.program import Program
-from mmm._run import reuse
+from mmm._run import keep, reuse
 from mmm._settings.policy import resolve
 
 
@@ -54,10 +54,13 @@ def test_masks_and_layers_plan_once_too(rng):
 def test_a_prepared_is_packed_once(backend, method, monkeypatch, rng):
     a, b = operands(rng, 40, 300, 200)
     prepared, runs = mmm.prepare(b), kernel_runs(monkeypatch)
+    packings, program = [], keep.Program
+    monkeypatch.setattr(keep, "Program", lambda *given: packings.append(1) or program(*given))
     for rows in (40, 30, 20):  # each has a plan of its own
         assert_equal(mmm.matmul(a[:rows], prepared, method=method), a[:rows] @ b)
     jobs = [job for run in runs for job in run.jobs]
     assert {(job.pack_b, job.packed_b.values) for job in jobs} == {(0, jobs[0].packed_b.values)}
+    assert len(packings) == 1
 
 
 def test_the_plan_follows_the_density_and_not_the_last_call(monkeypatch, rng):
