@@ -1,14 +1,23 @@
 // The C interface of the libraries. mmm/_native/abi.py mirrors it field for field, and the loader
-// holds the two equal through the facts in describe.h.
+// holds the two equal through what describe.h tells it.
 // Python owns every buffer and checks every argument; native code never allocates.
 #pragma once
 
 #include <stdint.h>
 
 // Raise it with a change that no fact shows: to a meaning, a signature or a packed format.
-#define MMM_ABI_VERSION 5
+#define MMM_ABI_VERSION 6
 
 #define MMM_EXPORT extern "C" __attribute__((visibility("default")))
+
+// Ends each struct that Python fills in, and lists all of its fields. That is enough to describe
+// it, to check its enums and to bind its pointers.
+#define MMM_FIELDS(Name, ...)                                          \
+  static constexpr const char *kName = #Name, *kFields = #__VA_ARGS__; \
+  template <class Visit>                                               \
+  void fields(Visit visit) {                                           \
+    visit(__VA_ARGS__);                                                \
+  }
 
 // One dimension of a matrix. Position i is stored index select[first + i], or first + i.
 struct mmm_axis {
@@ -17,6 +26,7 @@ struct mmm_axis {
   const int64_t* select;
   int64_t keep_stride;  // bytes between neighbouring entries of the mask; 0 broadcasts
   int64_t block;        // stored indices that share one entry of the mask
+  MMM_FIELDS(Axis, stride, first, select, keep_stride, block)
 };
 
 enum mmm_mask : int64_t {
@@ -32,31 +42,24 @@ enum mmm_mask : int64_t {
 struct mmm_cutoff {
   int64_t bits;
   int64_t last_tie;
+  MMM_FIELDS(Cutoff, bits, last_tie)
 };
 
-// How entries are stored. Only the float libraries know the narrow ones, and widen them as they
-// read. An int8 entry is multiplied by a bfloat16 scale, which a run of a stored row shares. That
-// product is exact in a float.
-enum mmm_storage : int64_t { MMM_FULL, MMM_FLOAT16, MMM_BFLOAT16, MMM_INT8 };
-enum { MMM_SCALE_RUN = 64 };
+// How entries are stored: a place in the list of io/storages.h.
+enum mmm_storage : int64_t { MMM_FULL };
+enum { MMM_SCALE_RUN = 64 };  // the entries of a stored row that share a scale
 
 // A dense matrix seen through a mask. One of its two strides is 1.
 struct mmm_matrix {
   void* data;
   mmm_axis rows, cols;
-  int64_t mask;
+  mmm_mask mask;
   void* keep;  // bytes for MMM_KEEP, one mmm_cutoff per row or column for the top-k masks
   double threshold;
-  int64_t storage;
-  void* scales;   // int8: one for each run, row after row; a row's last run may be short
-  int64_t pitch;  // int8: the entries of a stored row, which lie end to end from `data` on
-};
-
-// The arrays of a packed operand. Each file in pack/ draws its own.
-struct mmm_packed {
-  void* values;
-  void* index;
-  void* counts;
+  mmm_storage storage;
+  void* scales;   // if it has any: one for each run, row after row; a row's last run may be short
+  int64_t pitch;  // with scales: the entries of a stored row, which lie end to end from `data` on
+  MMM_FIELDS(Matrix, data, rows, cols, mask, keep, threshold, storage, scales, pitch)
 };
 
 enum mmm_activation : int64_t {
@@ -68,45 +71,19 @@ enum mmm_activation : int64_t {
   MMM_RELU2
 };
 
-// Runs work(argument) on the caller and on up to threads - 1 helpers, and waits for them. It has
-// the signature of GOMP_parallel, so that a host's OpenMP pool can stand in for ours.
-typedef void (*mmm_parallel)(void (*work)(void*), void* argument, unsigned threads, unsigned flags);
-
-// C = activation(A * B + bias), masked by c.mask. A is m x k, B is k x n, and C's rows are
-// contiguous. The two packing steps run first, then the main step. Steps are numbered by the
-// library, and 0 is none.
-struct mmm_job {
-  int64_t pack_a, pack_b, step;
-  int64_t m, k, n;
-  int64_t tile_rows, tile_depth, tile_cols;
-  int64_t base;        // vectors per pattern bit
-  int64_t by_columns;  // take tiles down C's columns, not along its rows
-  int64_t threads;
-  mmm_packed packed_a, packed_b;
-  mmm_matrix a, b, c;
-  int64_t transposed;    // C's columns are contiguous instead, and the bias has an entry per row
-  int64_t compact;       // A's row lists lie end to end
-  int64_t gated;         // multiply each entry by what C holds, and skip those where that is zero
-  int64_t accumulate;    // start from what C holds
-  int64_t bypass_cache;  // C is too large to stay in cache
-  const void* bias;
-  int64_t bias_storage;
-  int64_t activation;
-  int64_t top_k;
-  uint8_t* live_depths;
-  int64_t status;  // bits of mmm_status, set in the copy that runs
-};
-
-// One leading dimension of a stack of products. Strides are in bytes, for A, B and C in turn.
+// One leading dimension of a stack of products. Strides are in bytes, for the matrices that lie in
+// the call's first three slots.
 struct mmm_stack_axis {
   int64_t size;
   int64_t data_strides[3];
   int64_t keep_strides[3];
+  MMM_FIELDS(StackAxis, size, data_strides, keep_strides)
 };
 
 struct mmm_stack {
   const mmm_stack_axis* axes;
   int64_t rank;  // 0 for a single product
+  MMM_FIELDS(Stack, axes, rank)
 };
 
 // How to look at a few entries of a product's operands.
@@ -114,6 +91,7 @@ struct mmm_sampling {
   int64_t m, k, n, band_rows, probes;
   mmm_matrix a, b;
   mmm_stack stack;
+  MMM_FIELDS(Sampling, m, k, n, band_rows, probes, a, b, stack)
 };
 
 enum { MMM_MAX_BANDS = 16 };
@@ -134,34 +112,56 @@ struct mmm_estimate {
   int64_t base;    // the best number of vectors per pattern bit
   int64_t uneven;  // whether A's bands differ enough to plan them apart
   int64_t key;     // of those seven
+  MMM_FIELDS(Estimate, a, b, b_vectors, a_vectors, bands, rounded_a, rounded_depths,
+             rounded_b_vectors, rounded_b, rounded_a_vectors, base, uneven, key)
 };
 
-// A pointer whose top four bits name a slot is an offset from the address that a call binds to it.
-enum mmm_slot : int64_t { MMM_FIXED, MMM_BUFFERS, MMM_A, MMM_B, MMM_C, MMM_BIAS, MMM_SCALES };
-enum { MMM_SLOT_SHIFT = 60, MMM_HEADER_BYTES = 4096 };
+// A pointer whose top bit is set stands for an address that each call binds anew. Its next 15 bits
+// name a slot, and the rest is an offset from that slot's address. The first two slots are the
+// call's status and its buffers, and the others are its table of addresses.
+enum { MMM_STATUS, MMM_BUFFERS, MMM_FIRST_ADDRESS, MMM_SLOT_SHIFT = 48 };
 
-// Jobs that run one after another. A call only reads it, so threads can share it. The workspace
-// holds a header, then each thread's scratch, and from buffers_offset on whatever the jobs pack.
+struct mmm_step {
+  char name[32];           // as it was registered
+  const void* parameters;  // a struct of the step's own
+  int64_t waits;           // for all steps before it; if not, it may run beside the last one
+  // mmm_prepare fills in the rest. Tasks are numbered through the whole program.
+  const void* kind;
+  int64_t first_task, end_task;
+  MMM_FIELDS(Step, name, parameters, waits, kind, first_task, end_task)
+};
+
+// Runs work(argument) on the caller and on up to threads - 1 helpers, and waits for them. It has
+// the signature of GOMP_parallel, so that a host's OpenMP pool can stand in for ours.
+typedef void (*mmm_parallel)(void (*work)(void*), void* argument, unsigned threads, unsigned flags);
+
+// Steps in order. A call only reads it, so threads can share it. With a stack, each thread does all
+// steps of one product at a time, in buffers of its own.
 struct mmm_program {
-  const mmm_job* jobs;
+  mmm_step* steps;
   int64_t count;
+  int64_t addresses;  // in a call's table
+  int64_t buffer_bytes;
+  int64_t threads;
   mmm_parallel parallel;
   int64_t team;  // if not 0, always ask for this many threads: OpenMP is slow to change its team
-  int64_t scratch_bytes;  // per thread
-  int64_t buffers_offset;
+  int64_t slice_nanoseconds;  // after which a call pauses
+  mmm_stack stack;
   int64_t key;  // if not 0, run only if the operands' sample has this key, and else return theirs
   mmm_sampling sampling;
-  // For a stack, each of stack_threads does all jobs of one product at a time, in buffers of its
-  // own.
-  mmm_stack stack;
-  int64_t stack_threads, buffer_bytes;
+  // mmm_prepare fills in the rest.
+  int64_t busy_threads;   // that the widest stretch of steps has tasks for
+  int64_t scratch_bytes;  // per thread
+  int64_t workspace_bytes;
+  MMM_FIELDS(Program, steps, count, addresses, buffer_bytes, threads, parallel, team,
+             slice_nanoseconds, stack, key, sampling, busy_threads, scratch_bytes, workspace_bytes)
 };
 
-// One argument, since ctypes takes a microsecond to pass seven.
+// One argument, since ctypes is slow to pass many. The table of addresses follows it in memory.
 struct mmm_call {
   const mmm_program* program;
   char* workspace;
-  char *a, *b, *c, *bias, *scales;  // for the slots
+  MMM_FIELDS(Call, program, workspace)
 };
 
 enum mmm_status : int64_t {
@@ -169,17 +169,18 @@ enum mmm_status : int64_t {
   MMM_FOUND_NAN = 1,   // a bit: done, and C holds one
   MMM_OVERFLOWED = 2,  // a bit: done, and a copy met a value that C's storage cannot hold
   MMM_PAUSED = 4,      // so that Python sees signals: call mmm_resume with the same call
-  MMM_UNKNOWN = 8,     // a job has a step, mask, storage or activation that this library lacks
+  MMM_UNKNOWN = 8,     // a step, mask, storage, activation or slot does not exist
   MMM_FIRST_KEY = 16,
 };
 
-// Every library. Returns the name of a fact and stores its value, or returns null past the last.
-MMM_EXPORT const char* mmm_fact(int64_t index, int64_t* value);
+// Every library. Writes a line "name value" for each fact, if `room` bytes hold them all with a
+// zero after them, and returns their length.
+MMM_EXPORT int64_t mmm_describe(char* text, int64_t room);
 
-// Kernel libraries.
+// Kernel libraries. A program is prepared once, before it is run.
+MMM_EXPORT int64_t mmm_prepare(mmm_program*);
 MMM_EXPORT int64_t mmm_run(const mmm_call*);
 MMM_EXPORT int64_t mmm_resume(const mmm_call*);
-MMM_EXPORT int64_t mmm_scratch_bytes(const mmm_program*);
 MMM_EXPORT void mmm_sample(const mmm_sampling*, mmm_estimate*);
 
 // The runtime library.

@@ -1,97 +1,92 @@
 // A step is a set of independent tasks: a packing pass, a scan or a kernel. Each lives in its own
-// namespace, and ends with a Register line that gives it the name by which Python asks for it.
+// namespace, takes a struct of parameters that ends in MMM_FIELDS, and has three functions:
+//
+//   tasks(parameters)               how many there are
+//   run(parameters, task, scratch)  does one, on any thread
+//   scratch_bytes(parameters)       the most that a task takes, less take()'s rounding
+//
+// Only `run` may follow the parameters' pointers. The file ends with a Register line, which gives
+// the step the name by which Python asks for it.
 #pragma once
 
-#include <assert.h>
-
-#include "abi.h"
-#include "tuning.h"
+#include "bind.h"
+#include "io/storages.h"
 
 namespace mmm {
 
-using Job = mmm_job;
-using Matrix = mmm_matrix;
-using Program = mmm_program;
-
-constexpr int64_t min(int64_t a, int64_t b) { return a < b ? a : b; }
-constexpr int64_t max(int64_t a, int64_t b) { return a < b ? b : a; }
-constexpr int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
-constexpr int64_t round_up(int64_t a, int64_t b) { return ceil_div(a, b) * b; }
-
-struct Range {
-  int64_t first, size;
-  int64_t end() const { return first + size; }
+// Room for any step's parameters, once they are bound.
+struct alignas(kCacheLine) Bound {
+  char bytes[1024];
 };
 
-// The index-th piece of [0, total).
-inline Range piece(int64_t index, int64_t size, int64_t total) {
-  return {index * size, min(size, total - index * size)};
-}
-
-struct Tile {
-  Range rows, cols;
-};
-
-// A matrix cut into tiles, numbered along its rows.
-struct Grid {
-  int64_t rows, tile_rows, cols, tile_cols;
-
-  int64_t down() const { return ceil_div(rows, tile_rows); }
-  int64_t across() const { return ceil_div(cols, tile_cols); }
-  int64_t size() const { return down() * across(); }
-  Tile at(int64_t i, int64_t j) const {
-    return {piece(i, tile_rows, rows), piece(j, tile_cols, cols)};
-  }
-  Tile operator[](int64_t index) const { return at(index / across(), index % across()); }
-};
-
-inline Grid result_grid(const Job& job) { return {job.m, job.tile_rows, job.n, job.tile_cols}; }
-
-inline int64_t result_tiles(const Job& job) { return result_grid(job).size(); }
-
-inline Tile result_tile(const Job& job, int64_t task) {
-  const Grid grid = result_grid(job);
-  return job.by_columns ? grid.at(task % grid.down(), task / grid.down()) : grid[task];
-}
-
-// One thread's working memory. Pass it by value: what a function takes is free when it returns.
-struct Scratch {
-  char* next;
-  char* end;
-
-  template <class T>
-  T* take(int64_t count) {
-    T* taken = reinterpret_cast<T*>(next);
-    next += round_up(count * sizeof(T), kCacheLine);
-    if (next > end) __builtin_trap();  // the step's scratch_bytes is wrong
-    return taken;
-  }
-};
-
-struct Step {
+// A kind of step, whatever the type of its parameters.
+struct StepKind {
   const char* name;
-  int64_t (*tasks)(const Job&);
-  void (*run)(Job&, int64_t task, Scratch);
-  int64_t (*scratch_bytes)(const Job&);  // the most that a task takes, less take()'s rounding
+  const char* parameters_name;
+  void (*describe_parameters)(Facts&);
+  bool (*are_known)(const void* parameters, int64_t addresses);
+  void (*bind)(const void* parameters, const Bindings&, Bound&);
+  int64_t (*tasks)(const void* parameters);
+  void (*run)(const Bound&, int64_t task, Scratch);
+  int64_t (*scratch_bytes)(const void* parameters);
+  const StepKind* next;
 };
 
-// Filled in as the library loads. Number 0 is no step.
-inline Step steps[64];
-inline int64_t step_count = 1;
+inline const StepKind* step_kinds = nullptr;  // a list, which grows as the library loads
 
-struct Register {
-  explicit Register(Step step) { steps[step_count++] = step; }
+template <class Parameters>
+struct AnyParameters {
+  static_assert(sizeof(Parameters) <= sizeof(Bound));
+
+  static const Parameters& of(const void* p) { return *static_cast<const Parameters*>(p); }
+
+  static void describe(Facts& facts) { facts.tell_struct<Parameters>(); }
+
+  static bool are_known(const void* p, int64_t addresses) {
+    Parameters parameters = of(p);
+    bool known = true;
+    for_each_part(parameters, [&](auto& part) {
+      using Part = std::remove_reference_t<decltype(part)>;
+      if constexpr (std::is_same_v<Part, mmm_mask>) known &= uint64_t(part) <= MMM_TOP_OF_COLUMNS;
+      if constexpr (std::is_same_v<Part, mmm_activation>) known &= uint64_t(part) <= MMM_RELU2;
+      if constexpr (std::is_same_v<Part, mmm_storage>) known &= uint64_t(part) < kStorages;
+      if constexpr (std::is_pointer_v<Part>) known &= slot_of(part) < MMM_FIRST_ADDRESS + addresses;
+    });
+    return known;
+  }
+
+  static void bind(const void* p, const Bindings& bindings, Bound& bound) {
+    bindings.bind(*static_cast<Parameters*>(memcpy(&bound, p, sizeof(Parameters))));
+  }
 };
 
-// Of a line of entries, with room for whole vectors and for a skew.
-constexpr int64_t line_bytes(int64_t entries) { return (entries + 2 * kCacheLine) * sizeof(Real); }
+template <class Parameters>
+Parameters parameters_of(int64_t (*tasks)(const Parameters&));
 
-// Prefetching never faults, so it may point past a buffer; integers keep that defined.
-template <int kLocality = 3>
-[[gnu::always_inline]] inline void prefetch(const void* p, int64_t bytes, int64_t skip_bytes = 0) {
-  const uintptr_t first = reinterpret_cast<uintptr_t>(p) + skip_bytes;
-  for (int64_t offset = 0; offset < bytes; offset += kCacheLine)
-    __builtin_prefetch(reinterpret_cast<const void*>(first + offset), 0, kLocality);
+template <auto kTasks, auto kRun, auto kScratchBytes>
+class Register {
+  using Parameters = decltype(parameters_of(kTasks));
+  using Any = AnyParameters<Parameters>;
+
+ public:
+  explicit Register(const char* name)
+      : kind_{
+            name,
+            Parameters::kName,
+            Any::describe,
+            Any::are_known,
+            Any::bind,
+            [](const void* p) { return kTasks(Any::of(p)); },
+            [](const Bound& p, int64_t task, Scratch scratch) { kRun(Any::of(&p), task, scratch); },
+            [](const void* p) { return kScratchBytes(Any::of(p)); },
+            std::exchange(step_kinds, &kind_)} {}
+
+ private:
+  const StepKind kind_;
+};
+
+inline const StepKind& kind_of(const mmm_step& step) {
+  return *static_cast<const StepKind*>(step.kind);
 }
 
 }  // namespace mmm

@@ -34,7 +34,4 @@ inline constexpr int kGroupRows = simd::kRegisters == 16 ? 12 : 16;
 inline constexpr int kGemmRows = 6, kGemmVectors = simd::kRegisters / 8;
 inline constexpr int kGemmCols = kGemmVectors * kLanes;
 
-// A call pauses after this long, so that Ctrl-C is seen.
-inline constexpr int64_t kSliceNanoseconds = 100'000'000;
-
 }  // namespace mmm

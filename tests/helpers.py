@@ -16,6 +16,7 @@ import pytest
 import mmm
 from mmm._native.abi import FIRST_KEY
 from mmm._native.program import Program
+from mmm._operands.weights import Weights
 from mmm._plan.kernels import KERNELS
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -133,22 +134,28 @@ def run_on_two_cpus(code, **variables):
 
 class Run(NamedTuple):
     program: Program
-    jobs: list
     addresses: tuple
 
     @property
+    def names(self):
+        return {name for name, _ in self.program.steps}
+
+    @property
     def methods(self):
-        steps = {job.step for job in self.jobs}
-        return {k.name for k in KERNELS if self.program.library.fact(k.step) in steps}
+        return {kernel.name for kernel in KERNELS if kernel.step in self.names}
+
+    @property
+    def jobs(self):
+        """The parameters of its kernels."""
+        return [job for name, job in self.program.steps if name in {k.step for k in KERNELS}]
 
 
 def kernel_runs(monkeypatch):
     """A list to which each native product is appended as it runs."""
     runs, original = [], Program.run
 
-    def run_and_note(program, *addresses, **named):
-        status = original(program, *addresses, **named)
-        seen = Run(program, program.native.jobs[: program.native.count], addresses)
+    def run_and_note(program, *addresses):
+        status, seen = original(program, *addresses), Run(program, addresses)
         if status < FIRST_KEY and seen.methods:
             runs.append(seen)
         return status
@@ -172,7 +179,6 @@ def python_calls(function, *arguments, **keywords):
 def relocated(prepared, place):
     """A copy of a Prepared whose arrays lie where `place` puts them."""
     moved = copy.deepcopy(prepared)
-    values, scales, _ = moved._snapshot
-    scales = scales and scales._replace(values=place(scales.values))
-    moved._snapshot = moved._snapshot._replace(values=place(values), scales=scales)
+    values, *scales = map(place, moved._weights.arrays)
+    moved._weights = Weights(values, scales[0] if scales else None)
     return moved

@@ -4,7 +4,7 @@
 // pass stores whose addresses are unknown, storing after each vector is five times as slow.
 #pragma once
 
-#include "step.h"
+#include "basics.h"
 
 namespace mmm {
 

@@ -5,7 +5,7 @@
 #include <type_traits>
 
 #include "io/line.h"
-#include "io/storage.h"
+#include "io/narrow.h"
 
 namespace mmm {
 

@@ -13,7 +13,8 @@ inline Matrix transposed(Matrix x) {
   const mmm_axis rows = x.rows;
   x.rows = x.cols;
   x.cols = rows;
-  if (x.mask >= MMM_TOP_OF_ROWS) x.mask = MMM_TOP_OF_ROWS + MMM_TOP_OF_COLUMNS - x.mask;
+  if (x.mask >= MMM_TOP_OF_ROWS)
+    x.mask = x.mask == MMM_TOP_OF_ROWS ? MMM_TOP_OF_COLUMNS : MMM_TOP_OF_ROWS;
   return x;
 }
 

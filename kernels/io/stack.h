@@ -1,7 +1,7 @@
 // Finds one product of a stack.
 #pragma once
 
-#include "step.h"
+#include "basics.h"
 
 namespace mmm {
 

@@ -10,30 +10,31 @@ namespace mmm {
 // In the sums of a row, vector v is at sums + v * step.
 class Writer {
  public:
-  Writer(Job& job, Range cols, Scratch& scratch, bool copying = false)
-      : job_(job),
+  Writer(const Output& output, Range cols, Scratch& scratch, bool copying = false)
+      : output_(output),
         cols_(cols),
-        rows_(job, job.c, job.transposed ? Range{} : cols, scratch, copying),
-        staged_(job.transposed ? scratch.take<Real>(kStaged * round_up(cols.size, kLanes))
-                               : nullptr) {}
+        rows_(output, output.matrix, output.transposed ? Range{} : cols, scratch, copying),
+        staged_(output.transposed ? scratch.take<Real>(kStaged * round_up(cols.size, kLanes))
+                                  : nullptr) {}
 
-  static int64_t scratch_bytes(const Job& job, int64_t width) {
+  static int64_t scratch_bytes(const Output& output, int64_t width) {
     return RowWriter::scratch_bytes(width) +
-           (job.transposed ? line_bytes(kStaged * (width + kLanes)) : 0);
+           (output.transposed ? line_bytes(kStaged * (width + kLanes)) : 0);
   }
 
   ~Writer() {
     if (waiting_.size) flush();
-    if (job_.bypass_cache) simd::finish_stores();
+    if (output_.bypass_cache) simd::finish_stores();
   }
 
   // Sets a row's sums to what they start from.
   void start(int64_t row, Real* sums, int64_t step = kLanes) const {
     if (!staged_) return rows_.start(row, sums, step);
     for (int64_t i = 0; i < cols_.size; i += kLanes) simd::store(sums + i / kLanes * step, Vec{});
-    const Real* column = static_cast<const Real*>(job_.c.data) + job_.c.rows.first + row;
-    for (int64_t i = 0; i < cols_.size && job_.accumulate; ++i)
-      sums[i / kLanes * step + i % kLanes] = column[(cols_.first + i) * job_.c.cols.stride];
+    const Real* column =
+        static_cast<const Real*>(output_.matrix.data) + output_.matrix.rows.first + row;
+    for (int64_t i = 0; i < cols_.size && output_.accumulate; ++i)
+      sums[i / kLanes * step + i % kLanes] = column[(cols_.first + i) * output_.matrix.cols.stride];
   }
 
   [[gnu::always_inline]] void write(int64_t row, const Real* sums, int64_t step = kLanes) {
@@ -61,9 +62,9 @@ class Writer {
     alignas(kCacheLine) char memory[4 * kStaged * sizeof(Real) + 4 * kCacheLine];
     alignas(kCacheLine) Real lines[kLanes][kStaged];
     Scratch scratch{memory, memory + sizeof memory};
-    Matrix c = transposed(job_.c);
+    Matrix c = transposed(output_.matrix);
     const Range cols{std::exchange(c.cols.first, 0) + waiting_.first, waiting_.size};
-    RowWriter rows(job_, c, cols, scratch, false);
+    RowWriter rows(output_, c, cols, scratch, false);
     for (int64_t j = 0; j < cols_.size; j += kLanes) {
       for (int64_t i = 0; i < cols.size; i += kLanes) {
         const Real* square[kLanes];
@@ -81,7 +82,7 @@ class Writer {
     waiting_.size = 0;
   }
 
-  Job& job_;
+  const Output& output_;
   const Range cols_;
   RowWriter rows_;
   Real* const staged_;

@@ -9,17 +9,18 @@
 
 #include "io/activation.h"
 #include "io/mask.h"
+#include "io/output.h"
 
 namespace mmm {
 
 // In the sums of a row, vector v is at sums + v * step.
 class RowWriter {
  public:
-  RowWriter(Job& job, const Matrix& c, Range cols, Scratch& scratch, bool copying)
-      : job_(job),
+  RowWriter(const Output& output, const Matrix& c, Range cols, Scratch& scratch, bool copying)
+      : output_(output),
         c_(c),
         cols_(cols),
-        plain_(!job.bias && !job.activation && !job.gated && !c.mask && !is_narrow(c)),
+        plain_(!output.bias && !output.activation && !output.gated && !c.mask && !is_narrow(c)),
         verbatim_(Bits{} - copying),
         line_(scratch.take<Real>(round_up(cols.size, kLanes))),
         bias_(read_bias(scratch)),
@@ -29,7 +30,7 @@ class RowWriter {
 
   // Sets a row's sums to what they start from.
   void start(int64_t row, Real* sums, int64_t step = kLanes) const {
-    if (job_.accumulate)
+    if (output_.accumulate)
       Line(target(row), cols_.size).for_each_vector([=](int64_t i, Vec v) {
         simd::store(sums + i / kLanes * step, v);
       });
@@ -55,7 +56,7 @@ class RowWriter {
         store(c + i, without_minus_zero(v));
       }
     };
-    if (job_.bypass_cache &&
+    if (output_.bypass_cache &&
         (reinterpret_cast<uintptr_t>(c) | count * sizeof(Real)) % kCacheLine == 0)
       copy_vectors([](Real* p, Vec v) { simd::store_past_cache(p, v); });
     else
@@ -72,9 +73,9 @@ class RowWriter {
   // rows.
   void find_kept(Range rows, uint8_t* __restrict kept) {
     const int64_t count = cols_.size;
-    memset(kept, !c_.mask && !job_.gated, count);
+    memset(kept, !c_.mask && !output_.gated, count);
     for (int64_t row = rows.first; row < rows.end(); ++row) {
-      if (job_.gated) {
+      if (output_.gated) {
         const Real* gate = target(row);
         for (int64_t i = 0; i < count; ++i) kept[i] |= gate[i] != 0;
       }
@@ -87,14 +88,14 @@ class RowWriter {
  private:
   Vec without_minus_zero(Vec v) const { return simd::where((v != Vec{}) | verbatim_, v); }
 
-  void report(int64_t status) { __atomic_fetch_or(&job_.status, status, __ATOMIC_RELAXED); }
+  void report(int64_t status) { __atomic_fetch_or(output_.status, status, __ATOMIC_RELAXED); }
 
   const Real* read_bias(Scratch& scratch) const {
-    if (!job_.bias) return nullptr;
+    if (!output_.bias) return nullptr;
     Matrix bias{};
-    bias.data = const_cast<void*>(job_.bias);
-    bias.storage = job_.bias_storage;
-    if (!is_narrow(bias)) return static_cast<const Real*>(job_.bias) + cols_.first;
+    bias.data = const_cast<void*>(output_.bias);
+    bias.storage = output_.bias_storage;
+    if (!is_narrow(bias)) return static_cast<const Real*>(output_.bias) + cols_.first;
     Real* widened = scratch.take<Real>(cols_.size);
     widen_line(bias, cols_.first, cols_.size, widened);
     return widened;
@@ -120,7 +121,7 @@ class RowWriter {
     for (int64_t i = 0; i < cols_.size; i += kLanes, sums += step) {
       Vec v = simd::load(sums);
       if (bias_) v += simd::load_up_to(bias_ + i, cols_.size - i);
-      if (job_.gated) {
+      if (output_.gated) {
         const Vec gate = simd::load_up_to(target(row) + i, cols_.size - i);
         v = simd::where(gate != Vec{}, v * gate);
       }
@@ -128,10 +129,10 @@ class RowWriter {
     }
     // Every activation leaves a zero as it is, so masking first saves its cost.
     if (c_.mask) mask_.apply(row, line_, line_);
-    if (job_.activation) activate(job_.activation, line_, cols_.size);
+    if (output_.activation) activate(output_.activation, line_, cols_.size);
   }
 
-  Job& job_;
+  const Output& output_;
   const Matrix& c_;
   const Range cols_;
   const bool plain_;

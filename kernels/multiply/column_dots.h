@@ -7,6 +7,7 @@
 
 #include "io/read.h"
 #include "io/write.h"
+#include "job.h"
 
 namespace mmm::column_dots {
 
@@ -15,9 +16,9 @@ inline constexpr int kMostCols = 4;      // that are read side by side
 inline constexpr int kChains = 4;        // of multiply-adds, to hide their latency
 using RowSet = uint32_t;                 // a bit for each row of a tile
 
-template <class Stored>
+template <class Storage>
 struct Column {
-  const Stored* values;
+  const Entry<Storage>* values;
   const Bfloat16* scales;
   int64_t col;
   RowSet rows;
@@ -37,13 +38,13 @@ inline Real total(Vec v) {
 }
 
 // Sets the sums of kRows rows by kCols columns. The kCols columns after those are fetched.
-template <int kRows, int kCols, class Stored>
-[[gnu::noinline]] void multiply(const Rows& rows, const Column<Stored>* columns, int64_t k) {
+template <int kRows, int kCols, class Storage>
+[[gnu::noinline]] void multiply(const Rows& rows, const Column<Storage>* columns, int64_t k) {
   constexpr int kCopies = max(1, kChains / (kRows * kCols));
   Vec sum[kRows * kCols][kCopies] = {};
   const auto add_step = [&](int64_t depth, auto step_of) __attribute__((always_inline)) {
     Vec scale[kCols] = {};
-    if constexpr (sizeof(Stored) == 1)
+    if constexpr (Storage::kScaled)
 #pragma GCC unroll 4
       for (int j = 0; j < kCols; ++j)
         scale[j] = simd::broadcast(value_of(columns[j].scales[uint64_t(depth) / kStep]));
@@ -52,8 +53,8 @@ template <int kRows, int kCols, class Stored>
 #pragma GCC unroll 16
       for (int e = 0; e < kCopies * kCols; ++e) {
         const int copy = e / kCols, j = e % kCols, at = first + copy * kLanes;
-        Vec b = simd::widen(step_of(j) + at);
-        if constexpr (sizeof(Stored) == 1) b *= scale[j];
+        Vec b = Storage::widen(step_of(j) + at);
+        if constexpr (Storage::kScaled) b *= scale[j];
 #pragma GCC unroll 4
         for (int i = 0; i < kRows; ++i) {
           Vec& own = sum[i * kCols + j][copy];
@@ -65,13 +66,13 @@ template <int kRows, int kCols, class Stored>
   for (; depth + kStep <= k; depth += kStep) {
 #pragma GCC unroll 4
     for (int j = 0; j < kCols; ++j)
-      prefetch<2>(columns[kCols + j].values + depth, kStep * sizeof(Stored));
+      prefetch<2>(columns[kCols + j].values + depth, kStep * sizeof(Entry<Storage>));
     add_step(depth, [&](int j) { return columns[j].values + depth; });
   }
   if (depth < k) {
-    Stored ends[kCols][kStep] = {};
+    Entry<Storage> ends[kCols][kStep] = {};
     for (int j = 0; j < kCols; ++j)
-      memcpy(ends[j], columns[j].values + depth, (k - depth) * sizeof(Stored));
+      memcpy(ends[j], columns[j].values + depth, (k - depth) * sizeof(Entry<Storage>));
     add_step(depth, [&](int j) { return ends[j]; });
   }
 #pragma GCC unroll 16
@@ -83,15 +84,15 @@ template <int kRows, int kCols, class Stored>
 }
 
 // Does the first column, and those after it that the same rows keep. Returns how many.
-template <class Stored>
-int multiply_next(const Column<Stored>* columns, const Real* a, int64_t k, Real* sums,
+template <class Storage>
+int multiply_next(const Column<Storage>* columns, const Real* a, int64_t k, Real* sums,
                   int64_t stride) {
   const RowSet kept = columns->rows;
   int alike = 1;
   while (alike < kMostCols && columns[alike].rows == kept) ++alike;
   const int live = __builtin_popcount(kept);
   const int count = live == 1 && alike == 4 ? 4 : live > 2 && alike >= 2 ? 2 : 1;
-  if constexpr (sizeof(Stored) == 1)
+  if constexpr (Storage::kScaled)
     for (int j = count; j < 2 * count; ++j)
       prefetch<2>(columns[j].scales, k / kStep * sizeof(Bfloat16) + 1);
   for (RowSet left = kept; left;) {
@@ -102,40 +103,40 @@ int multiply_next(const Column<Stored>* columns, const Real* a, int64_t k, Real*
       rows.a[i] = a + row * (round_up(k, kStep) + kLanes);
       rows.sums[i] = sums + row * stride;
     }
-    const auto chosen = count == 4   ? multiply<1, 4, Stored>
-                        : count == 2 ? multiply<4, 2, Stored>
-                        : size > 2   ? multiply<4, 1, Stored>
-                        : size == 2  ? multiply<2, 1, Stored>
-                                     : multiply<1, 1, Stored>;
+    const auto chosen = count == 4   ? multiply<1, 4, Storage>
+                        : count == 2 ? multiply<4, 2, Storage>
+                        : size > 2   ? multiply<4, 1, Storage>
+                        : size == 2  ? multiply<2, 1, Storage>
+                                     : multiply<1, 1, Storage>;
     chosen(rows, columns, k);
   }
   return count;
 }
 
-template <class Stored>
+template <class Storage>
 void multiply_kept(const Job& job, Range cols, const RowSet* kept, const Real* a, Real* sums,
                    int64_t stride, Scratch scratch) {
   const Matrix& b = job.b;
-  auto* const columns = scratch.take<Column<Stored>>(cols.size + 2 * kMostCols);
+  auto* const columns = scratch.take<Column<Storage>>(cols.size + 2 * kMostCols);
   int64_t count = 0;
   for (int64_t j = 0; j < cols.size; ++j) {
     if (!kept[j]) continue;
     const int64_t stored = stored_index(b.cols, cols.first + j);
-    columns[count++] = {static_cast<const Stored*>(b.data) + stored * b.cols.stride,
-                        sizeof(Stored) == 1 ? scale_at(b, stored, 0) : nullptr, j, kept[j]};
+    columns[count++] = {static_cast<const Entry<Storage>*>(b.data) + stored * b.cols.stride,
+                        Storage::kScaled ? scale_at(b, stored, 0) : nullptr, j, kept[j]};
   }
   for (int64_t j = count; j < count + 2 * kMostCols && count; ++j)
     columns[j] = {columns[j - 1].values, columns[j - 1].scales, 0, 0};
   for (int64_t j = 0; j < count;) j += multiply_next(columns + j, a, job.k, sums, stride);
 }
 
-inline void run(Job& job, int64_t task, Scratch scratch) {
-  assert(!job.b.mask && !job.b.rows.select && !job.b.rows.first && !job.accumulate);
+inline void run(const Job& job, int64_t task, Scratch scratch) {
+  assert(!job.b.mask && !job.b.rows.select && !job.b.rows.first && !job.c.accumulate);
   assert(job.tile_rows <= 8 * int64_t{sizeof(RowSet)});
   const Tile tile = result_tile(job, task);
   const Range rows = tile.rows, cols = tile.cols;
   const int64_t stride = round_up(cols.size, kLanes), pitch = round_up(job.k, kStep) + kLanes;
-  Writer writer(job, cols, scratch);
+  Writer writer(job.c, cols, scratch);
   Real* const sums = scratch.take<Real>(rows.size * stride);
   Real* const a = scratch.take<Real>(rows.size * pitch);
   RowSet* const kept = scratch.take<RowSet>(cols.size);
@@ -151,19 +152,19 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
     for_each_row(job.a, {rows, piece(part, kMaxLine, job.k)}, scratch, [&](int64_t row, Line line) {
       line.copy_to(a + (row - rows.first) * pitch + part * kMaxLine);
     });
-  with_storage(job.b.storage, [&](auto* type) {
-    multiply_kept<std::remove_pointer_t<decltype(type)>>(job, cols, kept, a, sums, stride, scratch);
+  with_storage(job.b.storage, [&](auto storage) {
+    multiply_kept<decltype(storage)>(job, cols, kept, a, sums, stride, scratch);
   });
   for (int64_t i = 0; i < rows.size; ++i) writer.write(rows.first + i, sums + i * stride);
 }
 
 inline int64_t scratch_bytes(const Job& job) {
   const int64_t lists =
-      (job.tile_cols + 2 * kMostCols) * (sizeof(Column<Real>) + sizeof(RowSet) + 1);
-  return Writer::scratch_bytes(job, job.tile_cols) + lists + reader_bytes(job.a, kMaxLine) +
+      (job.tile_cols + 2 * kMostCols) * (sizeof(Column<Full>) + sizeof(RowSet) + 1);
+  return Writer::scratch_bytes(job.c, job.tile_cols) + lists + reader_bytes(job.a, kMaxLine) +
          job.tile_rows * (line_bytes(job.tile_cols) + line_bytes(job.k));
 }
 
-inline const Register kColumnDots({"column_dots", result_tiles, run, scratch_bytes});
+inline const Register<result_tiles, run, scratch_bytes> kColumnDots("column_dots");
 
 }  // namespace mmm::column_dots

@@ -8,6 +8,7 @@
 
 #include "io/read.h"
 #include "io/write.h"
+#include "job.h"
 
 namespace mmm::dots {
 
@@ -105,7 +106,7 @@ inline Entries list_entries(Writer& writer, Tile tile, Real* line, Scratch& scra
 }
 
 template <auto kAdd>
-void run(Job& job, int64_t task, Scratch scratch) {
+void run(const Job& job, int64_t task, Scratch scratch) {
   const Tile tile = result_tile(job, task);
   const Range rows = tile.rows, cols = tile.cols;
   const Matrix bt = transposed(job.b);
@@ -113,7 +114,7 @@ void run(Job& job, int64_t task, Scratch scratch) {
   const bool in_place =
       stored_by_rows(bt) && !is_narrow(bt) && !bt.mask && !bt.cols.select && rows.size <= kBand;
   const int64_t stride = (ceil_div(job.tile_depth, kLanes) | 1) * kLanes;
-  Writer writer(job, cols, scratch);
+  Writer writer(job.c, cols, scratch);
   Real* line = scratch.take<Real>(round_up(cols.size, kLanes));
   const Entries entries = list_entries(writer, tile, line, scratch);
   const Real** columns = scratch.take<const Real*>(cols.size);
@@ -146,13 +147,13 @@ inline int64_t scratch_bytes(const Job& job) {
       job.tile_rows *
       (round_up(job.tile_cols, kLanes) * (sizeof(Real) + sizeof(uint16_t)) + 2 * sizeof(int32_t));
   const int64_t columns = job.tile_cols * (line_bytes(job.tile_depth) + sizeof(Real*));
-  return Writer::scratch_bytes(job, job.tile_cols) + 2 * line_bytes(job.tile_cols) + entries +
+  return Writer::scratch_bytes(job.c, job.tile_cols) + 2 * line_bytes(job.tile_cols) + entries +
          columns + reader_bytes(transposed(job.b), job.tile_depth) +
          reader_bytes(job.a, job.tile_depth);
 }
 
-inline const Register kDots({"dots", result_tiles, run<add_ordered>, scratch_bytes});
-inline const Register kDotsUnordered({"dots_unordered", result_tiles, run<add_unordered>,
-                                      scratch_bytes});
+inline const Register<result_tiles, run<add_ordered>, scratch_bytes> kDots("dots");
+inline const Register<result_tiles, run<add_unordered>, scratch_bytes> kDotsUnordered(
+    "dots_unordered");
 
 }  // namespace mmm::dots

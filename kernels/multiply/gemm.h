@@ -8,6 +8,7 @@
 
 #include "io/read.h"
 #include "io/write.h"
+#include "job.h"
 
 namespace mmm::gemm {
 
@@ -106,13 +107,13 @@ inline int64_t sums_stride(int64_t cols) {
   return round_up(cols, kGemmCols) + kCacheLine / sizeof(Real);
 }
 
-inline void run(Job& job, int64_t task, Scratch scratch) {
+inline void run(const Job& job, int64_t task, Scratch scratch) {
   assert(job.tile_depth <= kMostDepths);
   const Tile tile = result_tile(job, task);
   const Range rows = tile.rows, cols = tile.cols;
   const int64_t stride = sums_stride(cols.size), groups = ceil_div(rows.size, kGemmRows);
   const int64_t count = ceil_div(cols.size, kGemmCols), step = (job.tile_depth + 1) * kGemmCols;
-  Writer writer(job, cols, scratch);
+  Writer writer(job.c, cols, scratch);
   Real* all_sums = scratch.take<Real>(groups * kGemmRows * stride);
   Real* a = scratch.take<Real>(kGemmRows * kPitch);
   const Panels panels{scratch.take<Real>(count * step), count, step};
@@ -132,7 +133,7 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
       Real* sums = all_sums + own.first * stride;
       if (chunk == 0) {
         memset(sums, 0, kGemmRows * stride * sizeof(Real));
-        for (int64_t i = 0; i < own.size && job.accumulate; ++i)
+        for (int64_t i = 0; i < own.size && job.c.accumulate; ++i)
           writer.start(rows.first + own.first + i, sums + i * stride);
       }
       if (read_group(reader, {rows.first + own.first, own.size}, a)) {
@@ -151,11 +152,11 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
 inline int64_t scratch_bytes(const Job& job) {
   const int64_t sums = (job.tile_rows + kGemmRows) * sums_stride(job.tile_cols);
   const int64_t panels = round_up(job.tile_cols, kGemmCols) * (job.tile_depth + 1);
-  return Writer::scratch_bytes(job, job.tile_cols) +
+  return Writer::scratch_bytes(job.c, job.tile_cols) +
          line_bytes(sums + kGemmRows * kPitch + panels) + reader_bytes(job.a, job.tile_depth) +
          reader_bytes(job.b, job.tile_cols);
 }
 
-inline const Register kGemm({"gemm", result_tiles, run, scratch_bytes});
+inline const Register<result_tiles, run, scratch_bytes> kGemm("gemm");
 
 }  // namespace mmm::gemm

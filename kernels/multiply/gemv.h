@@ -8,6 +8,7 @@
 
 #include "io/read.h"
 #include "io/write.h"
+#include "job.h"
 
 namespace mmm::gemv {
 
@@ -19,17 +20,17 @@ inline constexpr int kChunk = 4096;      // depths of A that are listed together
 inline constexpr int kStep = kScaleRun;  // columns: a cache line of the narrowest storage
 
 // Some live depths. a[d * rows + row] meets lines[d], and the group after it is fetched meanwhile.
-template <class Stored>
+template <class Storage>
 struct Group {
   int64_t size, rows;
   const Real* a;
-  const Stored* const* lines;
+  const Entry<Storage>* const* lines;
   const Bfloat16* const* scales;
 };
 
 // Adds one step of columns to kRows rows of sums.
-template <int kRows, bool kFetch, class Stored>
-[[gnu::always_inline]] inline void add_step(Group<Stored> group, const Real* a, int64_t col,
+template <int kRows, bool kFetch, class Storage>
+[[gnu::always_inline]] inline void add_step(Group<Storage> group, const Real* a, int64_t col,
                                             Real* sums, int64_t stride) {
   constexpr int kVectors = min(kStep / kLanes, simd::kRegisters / 2 / (kRows == 3 ? 4 : kRows));
 #pragma GCC unroll 1
@@ -42,17 +43,17 @@ template <int kRows, bool kFetch, class Stored>
 #pragma GCC unroll 1
     for (int64_t d = 0; d < group.size; ++d) {
       if (kFetch)
-        prefetch<2>(group.lines[d + group.size], kVectors * kLanes * sizeof(Stored),
-                    first * sizeof(Stored));
+        prefetch<2>(group.lines[d + group.size], kVectors * kLanes * sizeof(Entry<Storage>),
+                    first * sizeof(Entry<Storage>));
       Vec scale{}, x[kRows];
-      if constexpr (sizeof(Stored) == 1)
+      if constexpr (Storage::kScaled)
         scale = simd::broadcast(value_of(group.scales[d][uint64_t(col) / kStep]));
 #pragma GCC unroll 4
       for (int i = 0; i < kRows; ++i) x[i] = simd::broadcast(a[d * group.rows + i]);
 #pragma GCC unroll 16
       for (int v = 0; v < kVectors; ++v) {
-        Vec b = simd::widen(group.lines[d] + first + v * kLanes);
-        if constexpr (sizeof(Stored) == 1) b *= scale;
+        Vec b = Storage::widen(group.lines[d] + first + v * kLanes);
+        if constexpr (Storage::kScaled) b *= scale;
 #pragma GCC unroll 4
         for (int i = 0; i < kRows; ++i) sum[i][v] = simd::fma(x[i], b, sum[i][v]);
       }
@@ -65,14 +66,15 @@ template <int kRows, bool kFetch, class Stored>
 }
 
 // The rows are kLast more than a multiple of kMostRows, and the width is a multiple of kStep.
-template <int kLast, class Stored>
-[[gnu::noinline]] void add_group(const Group<Stored>& given, int64_t width, Real* sums,
+template <int kLast, class Storage>
+[[gnu::noinline]] void add_group(const Group<Storage>& given, int64_t width, Real* sums,
                                  int64_t stride) {
-  const Group<Stored> group = given;
+  const Group<Storage> group = given;
   const int64_t last = group.rows - kLast;
   for (int64_t d = group.size; d < 2 * group.size; ++d) {
-    prefetch<2>(group.lines[d], 1, width * sizeof(Stored) - 1);  // a line that the steps may miss
-    if constexpr (sizeof(Stored) == 1)
+    prefetch<2>(group.lines[d], 1,
+                width * sizeof(Entry<Storage>) - 1);  // a line that the steps may miss
+    if constexpr (Storage::kScaled)
       prefetch<2>(group.scales[d], width / kStep * sizeof(Bfloat16) + 1);
   }
   for (int64_t col = 0; col < width; col += kStep) {
@@ -82,10 +84,10 @@ template <int kLast, class Stored>
   }
 }
 
-template <class Stored>
+template <class Storage>
 inline auto group_adder(int64_t rows) {
-  static constexpr decltype(&add_group<1, Stored>) kAdders[kMostRows] = {
-      add_group<4, Stored>, add_group<1, Stored>, add_group<2, Stored>, add_group<3, Stored>};
+  static constexpr decltype(&add_group<1, Storage>) kAdders[kMostRows] = {
+      add_group<4, Storage>, add_group<1, Storage>, add_group<2, Storage>, add_group<3, Storage>};
   return kAdders[rows % kMostRows];
 }
 
@@ -121,26 +123,28 @@ inline Chunk read_chunk(const Matrix& a, Range rows, Range depths, Scratch& scra
   return {depths, lines, live, Line(any, depths.size).find_live(live)};
 }
 
-template <class Stored>
+template <class Storage>
 void add_chunk(const Matrix b, const Chunk chunk, Tile tile, Real* sums, int64_t stride,
                Scratch scratch) {
   const int64_t rows = tile.rows.size, count = chunk.count,
                 first_col = b.cols.first + tile.cols.first;
   const int64_t whole = tile.cols.size / kStep * kStep, rest = tile.cols.size - whole;
-  const int64_t depths = tile.cols.size * sizeof(Stored) <= kShortBytes ? kShortDepths : kDepths;
-  const Stored* const data = static_cast<const Stored*>(b.data);
-  const auto** const lines = scratch.take<const Stored*>(count + kShortDepths);
+  const int64_t depths =
+      tile.cols.size * sizeof(Entry<Storage>) <= kShortBytes ? kShortDepths : kDepths;
+  const Entry<Storage>* const data = static_cast<const Entry<Storage>*>(b.data);
+  const auto** const lines = scratch.take<const Entry<Storage>*>(count + kShortDepths);
   const auto** const scales = scratch.take<const Bfloat16*>(count + kShortDepths);
   Real* const a = scratch.take<Real>(count * rows);
   for (int64_t e = 0; e < count; ++e) {
     const int64_t row = stored_index(b.rows, chunk.depths.first + chunk.live[e]);
     lines[e] = data + row * b.rows.stride + first_col;
-    if constexpr (sizeof(Stored) == 1) scales[e] = scale_at(b, row, first_col);
-    if (e < depths) prefetch<2>(lines[e], min(tile.cols.size * sizeof(Stored), kShortBytes / 2));
+    if constexpr (Storage::kScaled) scales[e] = scale_at(b, row, first_col);
+    if (e < depths)
+      prefetch<2>(lines[e], min(tile.cols.size * sizeof(Entry<Storage>), kShortBytes / 2));
   }
   for (int64_t e = count; e < count + depths && count; ++e) {
     lines[e] = lines[count - 1];
-    if constexpr (sizeof(Stored) == 1) scales[e] = scales[count - 1];
+    if constexpr (Storage::kScaled) scales[e] = scales[count - 1];
   }
   for (int64_t i = 0; i < rows; ++i) {
     const Real* const row = chunk.rows[i];
@@ -155,33 +159,34 @@ void add_chunk(const Matrix b, const Chunk chunk, Tile tile, Real* sums, int64_t
 
   for (int64_t e = 0; e < count; e += depths) {
     const int64_t size = min(depths, count - e);
-    group_adder<Stored>(rows)({size, rows, a + e * rows, lines + e, scales + e}, whole, sums,
-                              stride);
+    group_adder<Storage>(rows)({size, rows, a + e * rows, lines + e, scales + e}, whole, sums,
+                               stride);
     if (!rest) continue;
     for (int64_t d = 0; d < size; ++d) {
-      prefetch<2>(lines[e + d + size], rest * sizeof(Stored) + kCacheLine, whole * sizeof(Stored));
+      prefetch<2>(lines[e + d + size], rest * sizeof(Entry<Storage>) + kCacheLine,
+                  whole * sizeof(Entry<Storage>));
       widen_line(b, lines[e + d] + whole - data, rest, ends + d * kStep);
     }
-    group_adder<Real>(rows)({size, rows, a + e * rows, end_lines, nullptr}, kStep, sums + whole,
+    group_adder<Full>(rows)({size, rows, a + e * rows, end_lines, nullptr}, kStep, sums + whole,
                             stride);
   }
 }
 
-inline void run(Job& job, int64_t task, Scratch scratch) {
+inline void run(const Job& job, int64_t task, Scratch scratch) {
   assert(stored_by_rows(job.b) && !job.b.mask && !job.b.cols.select && job.tile_cols % kStep == 0);
   const Tile tile = result_tile(job, task);
   const Range rows = tile.rows, cols = tile.cols;
   const int64_t stride = round_up(cols.size, kStep) + kCacheLine / sizeof(Real);
-  Writer writer(job, cols, scratch);
+  Writer writer(job.c, cols, scratch);
   Real* sums = scratch.take<Real>(rows.size * stride);
   memset(sums, 0, rows.size * stride * sizeof(Real));
-  if (job.accumulate)
+  if (job.c.accumulate)
     for (int64_t i = 0; i < rows.size; ++i) writer.start(rows.first + i, sums + i * stride);
   for (int64_t index = 0; index * kChunk < job.k; ++index) {
     Scratch own = scratch;
     const Chunk chunk = read_chunk(job.a, rows, piece(index, kChunk, job.k), own);
-    with_storage(job.b.storage, [&](auto* type) {
-      add_chunk<std::remove_pointer_t<decltype(type)>>(job.b, chunk, tile, sums, stride, own);
+    with_storage(job.b.storage, [&](auto storage) {
+      add_chunk<decltype(storage)>(job.b, chunk, tile, sums, stride, own);
     });
   }
   for (int64_t i = 0; i < rows.size; ++i) writer.write(rows.first + i, sums + i * stride);
@@ -191,10 +196,10 @@ inline int64_t scratch_bytes(const Job& job) {
   const int64_t depths = min(job.k, kChunk);
   const int64_t per_row = line_bytes(job.tile_cols) + 2 * line_bytes(depths);
   const int64_t pointers = 2 * (depths + kShortDepths) * sizeof(void*);
-  return Writer::scratch_bytes(job, job.tile_cols) + (job.tile_rows + 1) * per_row + pointers +
+  return Writer::scratch_bytes(job.c, job.tile_cols) + (job.tile_rows + 1) * per_row + pointers +
          reader_bytes(job.a, depths) + line_bytes(kShortDepths * kStep);
 }
 
-inline const Register kGemv({"gemv", result_tiles, run, scratch_bytes});
+inline const Register<result_tiles, run, scratch_bytes> kGemv("gemv");
 
 }  // namespace mmm::gemv

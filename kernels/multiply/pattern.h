@@ -4,6 +4,7 @@
 #pragma once
 
 #include "io/write.h"
+#include "job.h"
 #include "pack/blocked_rows.h"
 #include "pack/patterns.h"
 
@@ -45,11 +46,11 @@ inline void add_blocks(const Job& job, const Tile& tile, Range blocks, Real* sum
   }
 }
 
-inline void run(Job& job, int64_t task, Scratch scratch) {
+inline void run(const Job& job, int64_t task, Scratch scratch) {
   const Grid grid = result_grid(job);
   const Tile tile = split(grid, {0, grid.down()}, {0, grid.across()}, task);
   const int64_t width = job.tile_cols;
-  Writer writer(job, tile.cols, scratch);
+  Writer writer(job.c, tile.cols, scratch);
   Real* sums = scratch.take<Real>(tile.rows.size * width);
   for (int64_t i = 0; i < tile.rows.size; ++i) {
     if (tile.cols.size < width) memset(sums + i * width, 0, width * sizeof(Real));
@@ -60,9 +61,9 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
 }
 
 inline int64_t scratch_bytes(const Job& job) {
-  return Writer::scratch_bytes(job, job.tile_cols) + line_bytes(job.tile_rows * job.tile_cols);
+  return Writer::scratch_bytes(job.c, job.tile_cols) + line_bytes(job.tile_rows * job.tile_cols);
 }
 
-inline const Register kPattern({"pattern", result_tiles, run, scratch_bytes});
+inline const Register<result_tiles, run, scratch_bytes> kPattern("pattern");
 
 }  // namespace mmm::pattern

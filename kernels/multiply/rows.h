@@ -5,6 +5,7 @@
 #pragma once
 
 #include "io/write.h"
+#include "job.h"
 #include "pack/panels.h"
 #include "pack/row_lists.h"
 
@@ -46,12 +47,12 @@ inline auto cell_adder(int64_t cols) {
                              : add_cell<kFirst, kPanelVectors / 4>;
 }
 
-inline void run(Job& job, int64_t task, Scratch scratch) {
+inline void run(const Job& job, int64_t task, Scratch scratch) {
   assert(job.tile_cols == kPanel && job.tile_rows % kListRows == 0);
   const auto [rows, cols] = result_tile(job, task);
-  Writer writer(job, cols, scratch);
+  Writer writer(job.c, cols, scratch);
   Real* sums = scratch.take<Real>(rows.size * kPanel);
-  if (job.accumulate) {
+  if (job.c.accumulate) {
     if (cols.size < kPanel) memset(sums, 0, rows.size * kPanel * sizeof(Real));
     for (int64_t i = 0; i < rows.size; ++i) writer.start(rows.first + i, sums + i * kPanel);
   }
@@ -59,15 +60,15 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
   const int64_t bytes_per_row = min(round_up(ceil_div(tile_bytes, rows.size), kCacheLine), 1024);
   for (int64_t depth = 0; depth < job.k; depth += job.tile_depth) {
     const Real* panel = panels::panel_row(job, depth, cols.first);
-    const auto add =
-        depth == 0 && !job.accumulate ? cell_adder<true>(cols.size) : cell_adder<false>(cols.size);
+    const auto add = depth == 0 && !job.c.accumulate ? cell_adder<true>(cols.size)
+                                                     : cell_adder<false>(cols.size);
     const int64_t next_byte = min(job.tile_depth, job.k - depth) * kPanel * sizeof(Real);
     for (int64_t first = 0; first < rows.size; first += kListRows) {
       const int64_t end = min(first + kListRows, rows.size);
       if (end < rows.size) {
         const row_lists::Cell next = row_lists::cell(job, rows.first + end, depth);
         prefetch(next.starts, 3 * kCacheLine);
-        const int64_t start = job.compact ? next.starts[0] : 0;
+        const int64_t start = job.packed_a.compact ? next.starts[0] : 0;
         prefetch(next.values + start, 4 * kCacheLine);
         prefetch(next.depths + start, 2 * kCacheLine);
       }
@@ -80,9 +81,9 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
 }
 
 inline int64_t scratch_bytes(const Job& job) {
-  return Writer::scratch_bytes(job, job.tile_cols) + line_bytes(job.tile_rows * kPanel);
+  return Writer::scratch_bytes(job.c, job.tile_cols) + line_bytes(job.tile_rows * kPanel);
 }
 
-inline const Register kRows({"rows", result_tiles, run, scratch_bytes});
+inline const Register<result_tiles, run, scratch_bytes> kRows("rows");
 
 }  // namespace mmm::rows

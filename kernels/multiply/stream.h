@@ -7,6 +7,7 @@
 
 #include "io/read.h"
 #include "io/write.h"
+#include "job.h"
 
 namespace mmm::stream {
 
@@ -51,7 +52,12 @@ struct Group {
 
 // Fetches the next group's lines one after another, in even doses, which memory serves best.
 struct Fetcher {
-  int64_t line_bytes, dose_bytes, line = 0, done = 0;
+  int64_t line_bytes, dose_bytes = 0, line = 0, done = 0;
+
+  // To fetch as many vectors as are read, over so many turns.
+  void pace(int64_t vectors, int64_t turns) {
+    dose_bytes = round_up(ceil_div(vectors * simd::kBytes, turns), kCacheLine);
+  }
 
   void fetch(const Group& group) {
     if (line >= group.next_count) return;
@@ -125,15 +131,14 @@ template <class Term>
     live += group.counts[i] =
         Line(a + i * kPitch, depths).compress(group.values + i * kSlot, group.which + i * kSlot);
   const auto whole = [](const Real* p) { return simd::load(p); };
-  const int64_t dose_bytes =
-      ceil_div(depths * kDenseVectors * simd::kBytes, ceil_div(group.rows, kDenseRows));
-  Fetcher fetcher{width * int64_t{sizeof(Real)}, round_up(dose_bytes, kCacheLine)};
+  Fetcher fetcher{width * int64_t{sizeof(Real)}};
+  fetcher.pace(depths * kDenseVectors, ceil_div(group.rows, kDenseRows));
   int64_t col = 0;
   if (std::is_same_v<Term, Plain> && group.rows > kDenseRows &&
       5 * live > 2 * round_up(group.rows, kDenseRows) * depths)
     for (; col + kDenseVectors * kLanes <= width; col += kDenseVectors * kLanes)
       add_dense_segment(group, a, depths, col, sums, stride, fetcher);
-  fetcher.dose_bytes = round_up(ceil_div(depths * 8 * simd::kBytes, group.rows), kCacheLine);
+  fetcher.pace(depths * 8, group.rows);
   for (; col + 8 * kLanes <= width; col += 8 * kLanes)
     add_segment<Term, 8>(group, col, sums, stride, fetcher, whole);
   for (; col + 4 * kLanes <= width; col += 4 * kLanes)
@@ -200,12 +205,12 @@ void add_stored_columns(const Job& job, Group& group, const Real* a, Range depth
 }
 
 template <class Term>
-void run(Job& job, int64_t task, Scratch scratch) {
+void run(const Job& job, int64_t task, Scratch scratch) {
   assert(job.tile_depth <= kBand);
   const Tile tile = result_tile(job, task);
   const Range rows = tile.rows, cols = tile.cols;
   const int64_t stride = round_up(cols.size, kLanes) + kCacheLine / sizeof(Real);
-  Writer writer(job, cols, scratch);
+  Writer writer(job.c, cols, scratch);
   const int64_t spare_rows = round_up(rows.size, kDenseRows) - rows.size;
   Real* sums = scratch.take<Real>((rows.size + spare_rows) * stride);
   Real* a = scratch.take<Real>((rows.size + spare_rows) * kPitch);
@@ -235,13 +240,13 @@ void run(Job& job, int64_t task, Scratch scratch) {
 inline int64_t scratch_bytes(const Job& job) {
   const int64_t width = line_bytes(job.tile_cols);
   const int64_t per_row = width + line_bytes(kPitch) + 2 * line_bytes(kSlot);
-  return Writer::scratch_bytes(job, job.tile_cols) + (job.tile_rows + kDenseRows) * per_row +
+  return Writer::scratch_bytes(job.c, job.tile_cols) + (job.tile_rows + kDenseRows) * per_row +
          line_bytes(kChunk) + job.tile_depth * width + reader_bytes(job.a, kChunk) +
          reader_bytes(job.b, job.tile_cols);
 }
 
-inline const Register kStream({"stream", result_tiles, run<Plain>, scratch_bytes});
-inline const Register kStreamExact({"stream_exact", result_tiles, run<Exact>, scratch_bytes});
-inline const Register kStreamFused({"stream_fused", result_tiles, run<Fused>, scratch_bytes});
+inline const Register<result_tiles, run<Plain>, scratch_bytes> kStream("stream");
+inline const Register<result_tiles, run<Exact>, scratch_bytes> kStreamExact("stream_exact");
+inline const Register<result_tiles, run<Fused>, scratch_bytes> kStreamFused("stream_fused");
 
 }  // namespace mmm::stream

@@ -4,6 +4,7 @@
 #pragma once
 
 #include "io/write.h"
+#include "job.h"
 #include "pack/column_lists.h"
 #include "pack/live_vectors.h"
 
@@ -69,21 +70,21 @@ inline int64_t strip_step(const Job& job) {
   return (ceil_div(bytes, kCacheLine) | 1) * kCacheLine / sizeof(Real);
 }
 
-inline void run(Job& job, int64_t task, Scratch scratch) {
+inline void run(const Job& job, int64_t task, Scratch scratch) {
   const auto [rows, cols] = result_tile(job, task);
   const int64_t strips = ceil_div(cols.size, kLanes);
   const int64_t step = strip_step(job);
   const column_lists::Lists lists = column_lists::lists_of(job, rows.first);
-  Writer writer(job, cols, scratch);
+  Writer writer(job.c, cols, scratch);
   Real* sums = scratch.take<Real>(strips * step);
   Pair* pairs = scratch.take<Pair>(job.k + kAhead);
 
-  if (job.accumulate)
+  if (job.c.accumulate)
     for (int64_t i = 0; i < rows.size; ++i) writer.start(rows.first + i, sums + i * kLanes, step);
   for (int64_t s = 0; s < strips; ++s) {
     const int64_t count = find_pairs(job, lists, cols.first / kLanes + s, pairs);
     Real* strip = sums + s * step;
-    const int64_t started = job.accumulate ? rows.size * kLanes : 0;
+    const int64_t started = job.c.accumulate ? rows.size * kLanes : 0;
     memset(strip + started, 0, (step - started) * sizeof(Real));
     add_pairs(pairs, pairs + count, reinterpret_cast<char*>(strip));
   }
@@ -91,11 +92,11 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
 }
 
 inline int64_t scratch_bytes(const Job& job) {
-  return Writer::scratch_bytes(job, job.tile_cols) +
+  return Writer::scratch_bytes(job.c, job.tile_cols) +
          line_bytes(ceil_div(job.tile_cols, kLanes) * strip_step(job)) +
          (job.k + kAhead) * sizeof(Pair);
 }
 
-inline const Register kStrips({"strips", result_tiles, run, scratch_bytes});
+inline const Register<result_tiles, run, scratch_bytes> kStrips("strips");
 
 }  // namespace mmm::strips

@@ -8,6 +8,7 @@
 #pragma once
 
 #include "io/write.h"
+#include "job.h"
 #include "pack/live_vectors.h"
 #include "pack/row_groups.h"
 
@@ -117,13 +118,13 @@ inline const uint8_t* find_kept_tiles(Writer& writer, Tile tile, Scratch& scratc
   return tiles;
 }
 
-inline void run(Job& job, int64_t task, Scratch scratch) {
+inline void run(const Job& job, int64_t task, Scratch scratch) {
   assert(job.tile_rows % kGroupRows == 0 && job.tile_depth % kBlock == 0);
   const Tile tile = result_tile(job, task);
   const Range strips{tile.cols.first / kLanes, ceil_div(tile.cols.size, kLanes)};
   const int64_t groups = ceil_div(tile.rows.size, kGroupRows), group_size = strips.size * kTile;
   const int64_t most = strips.size * min(job.tile_depth, job.k);
-  Writer writer(job, tile.cols, scratch);
+  Writer writer(job.c, tile.cols, scratch);
   const uint8_t* kept = find_kept_tiles(writer, tile, scratch);
   Real* all_sums = scratch.take<Real>(groups * group_size);
   const Block block{scratch.take<int32_t>(strips.size + 1), scratch.take<int32_t>(most),
@@ -139,12 +140,12 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
       const int64_t row = tile.rows.first + rows.first;
       Real* sums = all_sums + g * group_size;
       const uint8_t* own_kept = kept + g * strips.size;
-      if (chunk == 0 && job.accumulate) {
+      if (chunk == 0 && job.c.accumulate) {
         if (rows.size < kGroupRows) memset(sums, 0, group_size * sizeof(Real));
         for (int64_t i = 0; i < rows.size; ++i) writer.start(row + i, sums + i * kLanes, kTile);
         cross(sums, own_kept, strips.size);
       }
-      const auto add = chunk == 0 && !job.accumulate ? add_group<true> : add_group<false>;
+      const auto add = chunk == 0 && !job.c.accumulate ? add_group<true> : add_group<false>;
       const Real* next =
           g + 1 < groups ? row_groups::group_of(job, row + kGroupRows) + depths.first * kGroupRows
                          : row_groups::group_of(job, tile.rows.first) + depths.end() * kGroupRows;
@@ -160,9 +161,9 @@ inline int64_t scratch_bytes(const Job& job) {
   const int64_t strips = ceil_div(job.tile_cols, kLanes), groups = job.tile_rows / kGroupRows;
   const int64_t kept = (groups + 1 + kLanes) * strips, sums = line_bytes(groups * strips * kTile);
   const int64_t block = strips * (job.tile_depth + 1) * (simd::kBytes + sizeof(int32_t));
-  return Writer::scratch_bytes(job, job.tile_cols) + kept + sums + block;
+  return Writer::scratch_bytes(job.c, job.tile_cols) + kept + sums + block;
 }
 
-inline const Register kTiles({"tiles", result_tiles, run, scratch_bytes});
+inline const Register<result_tiles, run, scratch_bytes> kTiles("tiles");
 
 }  // namespace mmm::tiles

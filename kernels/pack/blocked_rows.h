@@ -7,6 +7,7 @@
 #pragma once
 
 #include "io/read.h"
+#include "job.h"
 
 namespace mmm::blocked_rows {
 
@@ -27,7 +28,7 @@ inline Grid grid(const Job& job) { return {job.m, kBlock, job.k, kBlock}; }
 
 inline int64_t tasks(const Job& job) { return grid(job).size(); }
 
-inline void run(Job& job, int64_t task, Scratch scratch) {
+inline void run(const Job& job, int64_t task, Scratch scratch) {
   const Tile tile = grid(job)[task];
   for_each_row(job.a, tile, scratch, [&](int64_t row, Line line) {
     const Row packed = row_of(job, tile.cols.first / kBlock, row);
@@ -37,6 +38,6 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
 
 inline int64_t scratch_bytes(const Job& job) { return reader_bytes(job.a, kBlock); }
 
-inline const Register kBlockedRows({"blocked_rows", tasks, run, scratch_bytes});
+inline const Register<tasks, run, scratch_bytes> kBlockedRows("blocked_rows");
 
 }  // namespace mmm::blocked_rows

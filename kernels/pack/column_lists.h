@@ -8,6 +8,7 @@
 #pragma once
 
 #include "io/read.h"
+#include "job.h"
 
 namespace mmm::column_lists {
 
@@ -62,7 +63,7 @@ inline Grid grid(const Job& job) { return {job.m, job.tile_rows, job.k, job.tile
 
 inline int64_t tasks(const Job& job) { return grid(job).size(); }
 
-inline void run(Job& job, int64_t task, Scratch scratch) {
+inline void run(const Job& job, int64_t task, Scratch scratch) {
   assert(job.tile_rows % 4 == 0 && job.tile_rows / 4 < 1 << kCountBits);
   const Tile tile = grid(job)[task];
   const Range rows = tile.rows, depths = tile.cols;
@@ -107,6 +108,6 @@ inline int64_t scratch_bytes(const Job& job) {
          reader_bytes(job.a, job.tile_depth);
 }
 
-inline const Register kColumnLists({"column_lists", tasks, run, scratch_bytes});
+inline const Register<tasks, run, scratch_bytes> kColumnLists("column_lists");
 
 }  // namespace mmm::column_lists

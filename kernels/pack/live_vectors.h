@@ -8,6 +8,7 @@
 #pragma once
 
 #include "io/read.h"
+#include "job.h"
 
 namespace mmm::live_vectors {
 
@@ -30,7 +31,7 @@ inline Grid grid(const Job& job) { return {job.k, kBlock, job.n, line_width(job.
 
 inline int64_t tasks(const Job& job) { return grid(job).size(); }
 
-inline void run(Job& job, int64_t task, Scratch scratch) {
+inline void run(const Job& job, int64_t task, Scratch scratch) {
   const Tile tile = grid(job)[task];
   const int64_t width = tile.cols.size, strips = ceil_div(width, kLanes), slots = job.k | 1;
   const int64_t first_strip = tile.cols.first / kLanes;
@@ -59,6 +60,6 @@ inline int64_t scratch_bytes(const Job& job) {
   return line_bytes(kMaxLine) + reader_bytes(job.b, line_width(job.b));
 }
 
-inline const Register kLiveVectors({"live_vectors", tasks, run, scratch_bytes});
+inline const Register<tasks, run, scratch_bytes> kLiveVectors("live_vectors");
 
 }  // namespace mmm::live_vectors

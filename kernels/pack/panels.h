@@ -5,6 +5,7 @@
 #pragma once
 
 #include "io/read.h"
+#include "job.h"
 
 namespace mmm::panels {
 
@@ -16,7 +17,7 @@ inline Grid grid(const Job& job) { return {job.k, kBand, job.n, line_width(job.b
 
 inline int64_t tasks(const Job& job) { return grid(job).size(); }
 
-inline void run(Job& job, int64_t task, Scratch scratch) {
+inline void run(const Job& job, int64_t task, Scratch scratch) {
   const Tile tile = grid(job)[task];
   const int64_t width = tile.cols.size, slots = job.k | 1;
   Real* const first = panel_row(job, 0, tile.cols.first);
@@ -35,6 +36,6 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
 
 inline int64_t scratch_bytes(const Job& job) { return reader_bytes(job.b, line_width(job.b)); }
 
-inline const Register kPanels({"panels", tasks, run, scratch_bytes});
+inline const Register<tasks, run, scratch_bytes> kPanels("panels");
 
 }  // namespace mmm::panels

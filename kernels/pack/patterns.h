@@ -10,6 +10,7 @@
 #include <utility>
 
 #include "io/read.h"
+#include "job.h"
 
 namespace mmm::patterns {
 
@@ -43,7 +44,7 @@ inline Grid grid(const Job& job) { return {job.k, kBlock, job.n, job.tile_cols};
 
 inline int64_t tasks(const Job& job) { return grid(job).size(); }
 
-inline void run(Job& job, int64_t task, Scratch scratch) {
+inline void run(const Job& job, int64_t task, Scratch scratch) {
   assert(job.tile_cols % pattern_cols(job) == 0);
   const Tile tile = grid(job)[task];
   const Update* table = code_table(job.base);
@@ -67,6 +68,6 @@ inline void run(Job& job, int64_t task, Scratch scratch) {
 
 inline int64_t scratch_bytes(const Job& job) { return reader_bytes(job.b, job.tile_cols); }
 
-inline const Register kPatterns({"patterns", tasks, run, scratch_bytes});
+inline const Register<tasks, run, scratch_bytes> kPatterns("patterns");
 
 }  // namespace mmm::patterns

@@ -4,6 +4,7 @@
 #pragma once
 
 #include "io/read.h"
+#include "job.h"
 
 namespace mmm::row_groups {
 
@@ -48,7 +49,7 @@ inline void interleave(const Matrix& a, Tile tile, Real* group, Scratch scratch)
     for (const Real* line : lines) *target++ = line[d];
 }
 
-inline void run(Job& job, int64_t task, Scratch scratch) {
+inline void run(const Job& job, int64_t task, Scratch scratch) {
   const Tile tile = grid(job)[task];
   Real* const first = group_of(job, tile.rows.first);
   const int64_t k = job.k, height = tile.rows.size;
@@ -70,6 +71,6 @@ inline int64_t scratch_bytes(const Job& job) {
                                : reader_bytes(transposed(job.a), grid(job).tile_rows);
 }
 
-inline const Register kRowGroups({"row_groups", tasks, run, scratch_bytes});
+inline const Register<tasks, run, scratch_bytes> kRowGroups("row_groups");
 
 }  // namespace mmm::row_groups

@@ -8,6 +8,7 @@
 #pragma once
 
 #include "io/read.h"
+#include "job.h"
 
 namespace mmm::row_lists {
 
@@ -22,7 +23,7 @@ struct Cell {
 
 inline Cell cell(const Job& job, int64_t row, int64_t depth) {
   const int64_t index = row / kListRows * ceil_div(job.k, job.tile_depth) + depth / job.tile_depth;
-  const int64_t capacity = job.compact ? 0 : kListRows * job.tile_depth + kCacheLine;
+  const int64_t capacity = job.packed_a.compact ? 0 : kListRows * job.tile_depth + kCacheLine;
   return {static_cast<int32_t*>(job.packed_a.counts) + index * (kListRows + 1),
           static_cast<Real*>(job.packed_a.values) + index * capacity,
           static_cast<uint16_t*>(job.packed_a.index) + index * capacity};
@@ -35,7 +36,7 @@ inline Grid grid(const Job& job) {
 
 inline int64_t tasks(const Job& job) { return grid(job).size(); }
 
-inline void run(Job& job, int64_t task, Scratch scratch) {
+inline void run(const Job& job, int64_t task, Scratch scratch) {
   assert(job.tile_depth * kStep <= 1 << 16);
   const Tile tile = grid(job)[task];
   const int64_t tile_depth = job.tile_depth, count = ceil_div(tile.cols.size, tile_depth);
@@ -62,6 +63,6 @@ inline int64_t scratch_bytes(const Job& job) {
   return width / job.tile_depth * sizeof(Cell) + reader_bytes(job.a, width);
 }
 
-inline const Register kRowLists({"row_lists", tasks, run, scratch_bytes});
+inline const Register<tasks, run, scratch_bytes> kRowLists("row_lists");
 
 }  // namespace mmm::row_lists

@@ -1,12 +1,12 @@
 // Asks the CPU, and the OS, whether a feature can really be used. /proc/cpuinfo describes the host
 // even under an emulator, and says nothing of which registers the OS saves. Built for the baseline.
+#include <stdio.h>
 #include <string.h>
 
 #include "abi.h"
 
-const char* mmm_fact(int64_t index, int64_t* value) {
-  *value = MMM_ABI_VERSION;
-  return index == 0 ? "MMM_ABI_VERSION" : nullptr;
+int64_t mmm_describe(char* text, int64_t room) {
+  return snprintf(text, room, "MMM_ABI_VERSION %d\n", MMM_ABI_VERSION);
 }
 
 #ifdef __x86_64__

@@ -5,17 +5,15 @@
 #include <sched.h>
 #include <signal.h>
 #include <string.h>
-#include <time.h>
 
 #include <atomic>
 
 #include "abi.h"
+#include "runtime/spin.h"
 
 namespace {
 
-// Long enough to bridge the Python between two products, short enough to leave the cores to
-// numpy's and PyTorch's pools. Waking a sleeper takes about 50 microseconds.
-constexpr int64_t kSpinNanoseconds = 200'000;
+using mmm::spin_until;
 
 struct Offer {
   void (*work)(void*);
@@ -42,32 +40,6 @@ struct Placement {
   unsigned version = 0, count = 0;
   cpu_set_t cpus[8];  // Linux allows 8192
 } placement;          // under the mutex
-
-int64_t now_nanoseconds() {
-  timespec now;
-  clock_gettime(CLOCK_MONOTONIC, &now);
-  return now.tv_sec * 1'000'000'000 + now.tv_nsec;
-}
-
-void relax() {
-#ifdef __aarch64__
-  asm volatile("yield");
-#else
-  __builtin_ia32_pause();
-#endif
-}
-
-// Returns whether the condition came true in time. Yielding is for when cores are short: it hands
-// a whole time slice to any thread that spins here, as BLAS's do long after their product.
-template <class Condition>
-bool spin_until(bool yields, Condition condition) {
-  const int64_t deadline = now_nanoseconds() + kSpinNanoseconds;
-  while (!condition()) {
-    if (now_nanoseconds() > deadline) return false;
-    yields ? void(sched_yield()) : relax();
-  }
-  return true;
-}
 
 Offer* take_seat(unsigned& placed, bool& crowded) {
   for (;;) {

@@ -4,12 +4,19 @@
 #pragma once
 
 #include "io/read.h"
+#include "step.h"
 
 namespace mmm::cutoffs {
 
+struct Cutoffs {
+  int64_t m, k, top_k;
+  Matrix a;
+  MMM_FIELDS(Cutoffs, m, k, top_k, a)
+};
+
 inline constexpr int kRows = 16;
 
-inline int64_t tasks(const Job& job) { return ceil_div(job.m, kRows); }
+inline int64_t tasks(const Cutoffs& scan) { return ceil_div(scan.m, kRows); }
 
 inline int64_t count_from(const Real* magnitudes, int64_t count, Rank least) {
   Bits found{};
@@ -61,17 +68,17 @@ inline mmm_cutoff find(const Real* row, int64_t stride, int64_t length, int64_t 
   return {cutoff, i - 1};
 }
 
-inline void run(Job& job, int64_t task, Scratch scratch) {
-  const Range rows = piece(task, kRows, job.m);
-  Real* magnitudes = scratch.take<Real>(job.k + 2 * kLanes);
+inline void run(const Cutoffs& scan, int64_t task, Scratch scratch) {
+  const Range rows = piece(task, kRows, scan.m);
+  Real* magnitudes = scratch.take<Real>(scan.k + 2 * kLanes);
   for (int64_t row = rows.first; row < rows.end(); ++row)
-    static_cast<mmm_cutoff*>(job.a.keep)[row] =
-        find(static_cast<const Real*>(job.a.data) + row * job.a.rows.stride, job.a.cols.stride,
-             job.k, job.top_k, magnitudes);
+    static_cast<mmm_cutoff*>(scan.a.keep)[row] =
+        find(static_cast<const Real*>(scan.a.data) + row * scan.a.rows.stride, scan.a.cols.stride,
+             scan.k, scan.top_k, magnitudes);
 }
 
-inline int64_t scratch_bytes(const Job& job) { return line_bytes(job.k); }
+inline int64_t scratch_bytes(const Cutoffs& scan) { return line_bytes(scan.k); }
 
-inline const Register kCutoffs({"cutoffs", tasks, run, scratch_bytes});
+inline const Register<tasks, run, scratch_bytes> kCutoffs("cutoffs");
 
 }  // namespace mmm::cutoffs

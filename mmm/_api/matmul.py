@@ -7,21 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._native import memory
+from .._native import cache, memory
 from .._native.abi import DONE
 from .._native.memory import Array, address
-from .._operands.arrays import check_out, is_addressable, is_direct_target
+from .._operands.arrays import check_out, is_addressable, is_direct_target, layout_key
 from .._operands.masks import MaskLike
 from .._operands.request import Holder, Request, make_request
 from .._plan.kernels import METHODS
-from .._plan.schedule import TINY
+from .._plan.stacks import is_one_numpy_call
 from .._run import blas, stacks
-from .._run.reuse import USE_BLAS, Programs, remember, shared_programs
+from .._run.reuse import USE_BLAS, Programs
 from .._settings.config import parse_name
 from .._settings.policy import Policy, resolve
-
-# Below this many multiply-adds, the checks around a BLAS product would show.
-SMALL_TERMS = 1 << 28
 
 
 def _can_write_directly(out: Array, request: Request) -> bool:
@@ -58,10 +55,7 @@ def _shortcut(
         return None
     if (address(a), address(b)) != tuple(map(address, given)):
         return None
-    terms = size * a.shape[-1]
-    # numpy would multiply a tall stack matrix by matrix.
-    most = TINY if tall and a.ndim > 2 else SMALL_TERMS
-    small = a.dtype == b.dtype == dtype and terms < most
+    small = is_one_numpy_call(request)
     always_blas = small and programs.always_blas
     empty = np.empty if size * dtype.itemsize < memory.ALIGNED_BYTES else memory.empty
     return _Shortcut(programs, request.shape, dtype, empty, policy.threads * small, always_blas)
@@ -100,19 +94,19 @@ def matmul(
         method = parse_name(method, METHODS, "method")
     key = None
     if type(a) is np.ndarray and a_mask is b_mask is out_mask is out is None:
-        y, scales, store = b, None, shared_programs
+        y, scales, kept = b, None, cache.SHARED
         if isinstance(b, Holder):
-            y, scales, kept = b._snapshot
-            store = kept.programs
+            weights = b._weights
+            y, scales, kept = weights.values, weights.scales, weights.programs
         if type(y) is np.ndarray and a.flags.aligned and y.flags.aligned:
             settings = resolve(4, method, backend, threads, reproducible)
             a_at, b_at = address(a), address(y)
-            key = (settings, a.shape, a.strides, a.dtype, y.shape, y.strides, y.dtype, a_at == b_at)
-            if known := store.get(key):
+            key = settings, layout_key(a, y, a_at == b_at)
+            if known := kept.get(key):
                 programs, shape, dtype, empty, blas_threads, always_blas = known
                 if not always_blas:
                     c = empty(shape, dtype)
-                    scales_at = address(scales.values) if scales else 0
+                    scales_at = 0 if scales is None else address(scales)
                     status = programs.run(a_at, b_at, address(c), 0, scales_at)
                     if status == DONE:
                         return c
@@ -131,7 +125,7 @@ def matmul(
     c = memory.empty(request.shape, request.dtype)
     programs = stacks.run(request, c.reshape(request.stack_shape), policy)
     if key and programs:
-        remember(store, key, _shortcut((a, y), request, programs, policy))
+        kept.keep(key, _shortcut((a, y), request, programs, policy))
     if target is None:
         return c if c.ndim else c[()]
     target[...] = c

@@ -9,14 +9,16 @@ from numpy.typing import ArrayLike
 from .._native import memory
 from .._native.abi import ACTIVATIONS
 from .._native.memory import Array
+from .._native.storages import BY_DTYPE, FLOAT32, NARROW
 from .._operands.arrays import as_stored, real_dtype
+from .._operands.convert import copy_weights, own_storage
 from .._operands.integers import check_conversion
 from .._operands.labels import Labels, check_order, labels_of
 from .._operands.lower import Lowered, lower, lower_static
 from .._operands.masks import BlockMask, Threshold, TopK
 from .._operands.request import Input
-from .._operands.snapshot import Snapshot, own_storage, take_snapshot
-from .._operands.storage import FLOAT32, NARROW, parse_storage, storage_name
+from .._operands.storage import parse_storage
+from .._operands.weights import Weights
 from .._run.mlp import Block, run_block
 from .._settings.config import parse_name
 from .._settings.policy import Policy, resolve
@@ -85,35 +87,36 @@ class MLP:
         dtype = np.result_type(*(real_dtype(x.dtype, name) for name, (x, _) in arrays.items()))
         if storage is not None:
             storage = parse_storage(storage)
-            dtype = FLOAT32 if storage in NARROW else storage
+            dtype = FLOAT32 if storage.dtype in NARROW else storage.dtype
         _check_shapes({name: x.shape for name, (x, _) in arrays.items()})
         self._first_labels = first = labels_of(w1)
         check_order(first[1:], labels_of(w2)[:1], "w1", "w2")
         check_order(first, labels_of(b1), "w1", "b1")
         check_order(first, labels_of(gate), "w1", "gate")
         check_order(labels_of(w2), labels_of(b2), "w2", "b2")
-        policy, snapshots = resolve(dtype.itemsize), {}
+        policy, held = resolve(dtype.itemsize), {}
         for name, (array, visible) in arrays.items():
-            own = dtype
+            own = BY_DTYPE[dtype]
             if name in _WEIGHTS and dtype == FLOAT32:
                 own = own_storage(array, name) if storage is None else storage
             if name in _TRANSPOSED:
                 array, visible = array.T, None if visible is None else visible.T
-            snapshots[name] = take_snapshot((array, visible), None, own, policy, name)
-        self._hold(snapshots, activation)
+            held[name] = copy_weights((array, visible), None, own, policy, name)
+        self._hold(held, activation)
 
-    def _hold(self, snapshots: dict[str, Snapshot], activation: str) -> None:
-        self._snapshots, self._activation = snapshots, activation
-        self._dtype = snapshots["w1"].dtype
-        self._sizes = (*snapshots["w1"].values.shape[::-1], snapshots["w2"].values.shape[1])
+    def _hold(self, held: dict[str, Weights], activation: str) -> None:
+        self._weights, self._activation = held, activation
+        self._dtype = held["w1"].dtype
+        self._sizes = (*held["w1"].values.shape[::-1], held["w2"].values.shape[1])
         self._block = self._block_in(self._dtype, resolve(self._dtype.itemsize))
 
     def _block_in(self, dtype: np.dtype[Any], policy: Policy) -> Block:
         parts: dict[str, Any] = dict.fromkeys((*_NAMES, "gate"))
-        for name, (values, scales, kept) in self._snapshots.items():
+        for name, weights in self._weights.items():
+            values = weights.values
             if name in _WEIGHTS:
                 values = values.T if name in _TRANSPOSED else values
-                parts[name] = Input(values, None, kept, scales).operand(dtype, policy)
+                parts[name] = Input(values, None, weights).operand(dtype, policy)
             else:
                 parts[name] = values.astype(dtype, copy=False)
         return Block(**parts, activation=self._activation)
@@ -144,12 +147,12 @@ class MLP:
         return y
 
     def __repr__(self) -> str:
-        activation = "gated " * ("gate" in self._snapshots) + self._activation
-        storage = storage_name(self._snapshots["w2"].values.dtype)
+        activation = "gated " * ("gate" in self._weights) + self._activation
+        storage = self._weights["w2"].storage.name
         return f"<mmm.MLP {' -> '.join(map(str, self._sizes))}, {activation}, {storage}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        arrays = {name: pickles.dump(snapshot) for name, snapshot in self._snapshots.items()}
+        arrays = {name: pickles.dump(weights) for name, weights in self._weights.items()}
         newer = "gate" in arrays or self._activation not in _FIRST_ACTIVATIONS
         version = max(1 + newer, *(array["version"] for array in arrays.values()))
         return {

@@ -16,14 +16,10 @@ from typing import Any
 import numpy as np
 
 from .._native.memory import Array
-from .._operands.snapshot import Snapshot, empty_snapshot
-from .._operands.storage import FLOAT32, FLOAT64, INT8, NARROW, scales_shape, storage_name
+from .._native.storages import BFLOAT16, STORAGES, Storage
+from .._operands.weights import Weights
 
-VERSION = 2
-_DTYPES: dict[int, dict[str, np.dtype[Any]]] = {
-    1: {"<f4": FLOAT32, "<f8": FLOAT64},
-    2: {storage_name(d): d for d in NARROW},
-}
+VERSION = max(storage.pickle_version for storage in STORAGES)
 
 
 class StoredDataError(pickle.UnpicklingError, ValueError):
@@ -49,39 +45,44 @@ def _checksum(dtype: str, shape: tuple[int, ...], data: bytes) -> int:
     return zlib.crc32(data, zlib.crc32(f"{dtype} {' '.join(map(str, shape))}".encode()))
 
 
-def _arrays(snapshot: Snapshot) -> list[Array]:
-    """As bytes. Every machine that mmm runs on is little-endian."""
-    arrays = [snapshot.values, snapshot.scales.values] if snapshot.scales else [snapshot.values]
-    return [array.reshape(-1).view(np.uint8) for array in arrays]
+def _bytes(weights: Weights) -> list[Array]:
+    """Every machine that mmm runs on is little-endian."""
+    return [array.reshape(-1).view(np.uint8) for array in weights.arrays]
 
 
-def dump(snapshot: Snapshot) -> dict[str, Any]:
-    storage, shape = snapshot.values.dtype, snapshot.values.shape
-    version = 2 if storage in NARROW else 1
-    dtype = next(name for name, own in _DTYPES[version].items() if own == storage)
-    data = b"".join(array.data for array in _arrays(snapshot))
+def _label(storage: Storage) -> str:
+    return storage.dtype.str if storage.pickle_version == 1 else storage.name
+
+
+def _length(storage: Storage, shape: tuple[int, ...]) -> int:
+    scales = math.prod(storage.scales_shape(shape) or (0,))
+    return math.prod(shape) * storage.dtype.itemsize + scales * BFLOAT16.itemsize
+
+
+def dump(weights: Weights) -> dict[str, Any]:
+    version, dtype = weights.storage.pickle_version, _label(weights.storage)
+    shape, data = weights.values.shape, b"".join(array.data for array in _bytes(weights))
     crc32 = _checksum(dtype, shape, data)
     return {"version": version, "dtype": dtype, "shape": shape, "data": data, "crc32": crc32}
 
 
-def load(state: object, ndims: tuple[int, ...], what: str) -> Snapshot:
+def load(state: object, ndims: tuple[int, ...], what: str) -> Weights:
     fields = check_version(state, what)
     dtype, shape, data = fields.get("dtype"), fields.get("shape"), fields.get("data")
+    known = {_label(x): x for x in STORAGES if x.pickle_version == fields["version"]}
     if not (
         isinstance(dtype, str)
-        and (storage := _DTYPES[fields["version"]].get(dtype)) is not None
+        and (storage := known.get(dtype)) is not None
         and isinstance(shape, tuple)
         and len(shape) in ndims
         and all(type(size) is int and size >= 0 for size in shape)
         and isinstance(data, bytes)
-        and len(data)
-        == math.prod(shape) * storage.itemsize
-        + (storage == INT8) * 2 * math.prod(scales_shape(shape))
+        and len(data) == _length(storage, shape)
         and fields.get("crc32") == _checksum(dtype, shape, data)
     ):
         raise damaged(what)
-    snapshot, start = empty_snapshot(shape, storage), 0
-    for array in _arrays(snapshot):
+    weights, start = Weights.empty(shape, storage), 0
+    for array in _bytes(weights):
         array[...] = np.frombuffer(data, np.uint8)[start : start + len(array)]
         start += len(array)
-    return snapshot
+    return weights

@@ -9,13 +9,13 @@ from .._native.memory import Array
 from .._operands.arrays import check_out
 from .._operands.masks import MaskLike
 from .._operands.request import Request, make_request
-from .._plan.kernels import METHODS
-from .._plan.problem import Problem
+from .._operands.stacked import as_stacked
+from .._plan import stacks
+from .._plan.kernels import BY_ROLE, METHODS
+from .._plan.problem import Problem, Role
+from .._plan.route import Route, find_route
 from .._plan.sample import sample
 from .._plan.schedule import one_kernel, with_blas
-from .._run import stacks
-from .._run.native_stack import as_stacked, find_stack_route
-from .._run.route import Route, find_route
 from .._settings.config import parse_name
 from .._settings.policy import Policy, resolve
 from .prepared import Prepared
@@ -119,8 +119,8 @@ def _explain(request: Request, policy: Policy, route: Route | None = None) -> Pl
 
 
 def _unplanned_name(method: str) -> str:
-    """A product with no terms runs no kernel; stream is the one that would read nothing."""
-    return "stream" if method == "auto" else method
+    """A product with no terms runs no kernel; the one for few rows would read nothing."""
+    return BY_ROLE[Role.FEW_ROWS_BY_ROWS].name if method == "auto" else method
 
 
 def plan(
@@ -142,7 +142,7 @@ def plan(
     policy = resolve(request.dtype.itemsize, method, backend, threads, reproducible)
     if out is not None:
         check_out(out, request.shape, request.dtype)
-    if not math.prod(request.shape) * request.a.array.shape[-1]:
+    if not request.terms:
         return Plan(policy.library.backend, _unplanned_name(method), 1, 0.0, 0.0, 0.0, 1.0)
     if request.is_one_product:
         return _explain(request, policy)
@@ -152,7 +152,7 @@ def plan(
         if stacks.goes_to_numpy_unseen(request, policy):
             policy = policy.replace(method="dense")
         else:
-            route = find_stack_route(as_stacked(request, policy), policy)
+            route = stacks.find_stack_route(as_stacked(request, policy), policy)
     first = _explain(request.at((0,) * len(batch)), policy, route)
     note = f"stack: {math.prod(batch)} products, of which this is the first"
     return dataclasses.replace(first, notes=(*first.notes, note))

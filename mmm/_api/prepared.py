@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._native.memory import Array
+from .._native.storages import FLOAT32, NARROW
 from .._operands.arrays import as_stored
+from .._operands.convert import copy_weights, own_storage, widened
 from .._operands.formats import ceil_div
 from .._operands.labels import check_order, labels_of
 from .._operands.masks import MaskLike
 from .._operands.request import Holder
-from .._operands.snapshot import own_storage, take_snapshot
-from .._operands.storage import FLOAT32, NARROW, parse_storage, storage_name
+from .._operands.storage import parse_storage
 from .._settings.policy import resolve
 from . import pickles
 from .matmul import matmul
@@ -31,21 +32,21 @@ class Prepared(Holder):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self._snapshot.values.shape)
+        return tuple(self._weights.values.shape)
 
     @property
     def dtype(self) -> np.dtype[Any]:
         """Of the arithmetic: float32 for the narrow storages."""
-        return self._snapshot.dtype
+        return self._weights.dtype
 
     @property
     def storage(self) -> str:
-        return storage_name(self._snapshot.values.dtype)
+        return self._weights.storage.name
 
     @property
     def nbytes(self) -> int:
-        """The memory held: the snapshot, and each packed form that a product has needed."""
-        return self._snapshot.nbytes
+        """The memory held: the values, and each packed form that a product has needed."""
+        return self._weights.nbytes
 
     @property
     def patterns(self) -> Array:
@@ -56,7 +57,7 @@ class Prepared(Holder):
         """
         if self._patterns is None:
             lanes = self._lanes or resolve(self.dtype.itemsize).library.lanes
-            values = self._snapshot.widened()
+            values = widened(self._weights)
             values = values if values.ndim == 2 else values[:, None]
             k, n = values.shape
             live = np.zeros((k, ceil_div(n, lanes) * lanes), bool)
@@ -69,8 +70,8 @@ class Prepared(Holder):
 
     def toarray(self) -> Array:
         """A copy of the values that products use: masked, rounded, and in `dtype`."""
-        values = self._snapshot.widened()
-        return values.copy() if values is self._snapshot.values else values
+        values = widened(self._weights)
+        return values.copy() if values is self._weights.values else values
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         if copy is False:
@@ -84,10 +85,10 @@ class Prepared(Holder):
         return f"<mmm.Prepared of shape {self.shape}, {self.storage}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return pickles.dump(self._snapshot)
+        return pickles.dump(self._weights)
 
     def __setstate__(self, state: object) -> None:
-        self._snapshot = pickles.load(state, (1, 2), "Prepared")
+        self._weights = pickles.load(state, (1, 2), "Prepared")
 
 
 def prepare(
@@ -100,14 +101,14 @@ def prepare(
     threads, works under any back end, and can be pickled.
     """
     array, _ = given = as_stored(b, "b")
-    own = b._snapshot.values.dtype if isinstance(b, Prepared) else own_storage(array, "b")
+    own = b._weights.storage if isinstance(b, Prepared) else own_storage(array, "b")
     storage = own if storage is None else parse_storage(storage)
     if array.ndim not in (1, 2):
         raise ValueError(f"b has shape {array.shape}; prepare takes one matrix or vector at a time")
-    policy = resolve(max(storage.itemsize, FLOAT32.itemsize), backend=backend)
+    policy = resolve(max(storage.dtype.itemsize, FLOAT32.itemsize), backend=backend)
     check_order(labels_of(b), labels_of(mask), "b", "mask")
     prepared = Prepared.__new__(Prepared)
-    prepared._snapshot = take_snapshot(given, mask, storage, policy, "b")
+    prepared._weights = copy_weights(given, mask, storage, policy, "b")
     prepared._labels, prepared._lanes = labels_of(b), policy.library.lanes
-    prepared._integers = array.dtype.kind in "biu" and storage not in NARROW
+    prepared._integers = array.dtype.kind in "biu" and storage.dtype not in NARROW
     return prepared

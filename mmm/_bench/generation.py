@@ -68,7 +68,7 @@ class Script(NamedTuple):
 
 
 def _resident_bytes() -> int:
-    from ..torch._pages import return_free_memory
+    from ..torch._frozen.pages import return_free_memory
 
     gc.collect()
     return_free_memory()

@@ -5,12 +5,14 @@ import ctypes
 import functools
 import struct
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 
-from . import abi
+from . import abi, steps
 from .backends import BACKENDS
 from .cpu import this_cpu
 from .memory import CACHE_LINE
+from .storages import storage_facts
 
 FOLDER = Path(__file__).resolve().parent / "lib"
 ITEM_SIZES = {"float32": 4, "float64": 8}
@@ -31,17 +33,26 @@ def _is_whole(path: Path) -> bool:
     return bool(path.stat().st_size >= offset + entry_bytes * entries)
 
 
-def _read_facts(library: ctypes.CDLL) -> dict[str, int]:
-    facts: dict[str, int] = {}
-    value = ctypes.c_int64()
-    while name := library.mmm_fact(len(facts), value):
-        facts[name.decode().replace(".", "_")] = value.value
-    return facts
+def _read_facts(library: ctypes.CDLL) -> dict[str, str]:
+    text = ctypes.create_string_buffer(library.mmm_describe(None, 0) + 1)
+    library.mmm_describe(text, len(text))
+    words = text.value.decode().split()
+    return dict(zip(words[::2], words[1::2], strict=True))
+
+
+def _first_difference(facts: dict[str, str], expected: Mapping[str, object]) -> str | None:
+    ours = {name: str(value) for name, value in expected.items()}
+    for name, value in facts.items():
+        if name.startswith("step.") and f"struct.{value}" not in ours and hasattr(steps, value):
+            own = abi.struct_facts(getattr(steps, value))
+            ours |= {field: str(offset) for field, offset in own.items()}
+    shared = {name for name in facts if name.startswith(("MMM_", "struct.", "storage."))}
+    return min((n for n in shared | ours.keys() if facts.get(n) != ours.get(n)), default=None)
 
 
 def _open(
-    path: Path, functions: abi.Functions, expected: dict[str, int]
-) -> tuple[ctypes.CDLL, dict[str, int]]:
+    path: Path, functions: abi.Functions, expected: Mapping[str, object]
+) -> tuple[ctypes.CDLL, dict[str, str]]:
     problem = "is damaged"
     try:
         if _is_whole(path):
@@ -50,11 +61,10 @@ def _open(
                 function = getattr(library, name)
                 function.restype, function.argtypes = result, arguments
             facts = _read_facts(library)
-            shared = {name for name in facts if name.lower().startswith("mmm_")} | expected.keys()
-            wrong = sorted(name for name in shared if facts.get(name) != expected.get(name))
+            wrong = _first_difference(facts, expected)
             if not wrong:
                 return library, facts
-            problem = f"is from another version of mmm ({wrong[0]} differs)"
+            problem = f"is from another version of mmm ({wrong} differs)"
     except FileNotFoundError:
         problem = "is missing"
     except AttributeError:
@@ -81,19 +91,16 @@ class Library:
         self.backend, self.itemsize = backend, itemsize
         self.vector_bytes = BACKENDS[backend].vector_bytes
         self.lanes, self.line_cols = self.vector_bytes // itemsize, CACHE_LINE // itemsize
-        expected = abi.expected_facts() | {"vector_bytes": self.vector_bytes, "itemsize": itemsize}
+        sizes = {"vector_bytes": self.vector_bytes, "itemsize": itemsize}
+        expected = {**abi.expected_facts(), **storage_facts(), **sizes}
         native, self.facts = _open(library_path(backend, itemsize), abi.KERNEL_FUNCTIONS, expected)
         self.run, self.resume = native.mmm_run, native.mmm_resume
-        self.sample, self.scratch_bytes = native.mmm_sample, native.mmm_scratch_bytes
-        self.band, self.block = self.fact("band"), self.fact("block")
-        self.list_rows, self.list_slack = self.fact("list_rows"), self.fact("list_slack")
-        self.panel_cols, self.group_rows = self.fact("panel_cols"), self.fact("group_rows")
-
-    def fact(self, name: str) -> int:
-        """A size, or the number of a step. "" is no step."""
-        if name and name not in self.facts:
-            raise BackendError(f"the {self.backend} library knows no {name!r}; {REBUILD}")
-        return self.facts.get(name, 0)
+        self.sample, self.prepare = native.mmm_sample, native.mmm_prepare
+        size = {name: int(value) for name, value in self.facts.items() if name.isidentifier()}
+        self.band, self.block = size["band"], size["block"]
+        self.list_rows, self.list_slack = size["list_rows"], size["list_slack"]
+        self.panel_cols, self.group_rows = size["panel_cols"], size["group_rows"]
+        self.gemm_rows, self.gemm_cols = size["gemm_rows"], size["gemm_cols"]
 
 
 @functools.cache

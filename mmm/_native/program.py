@@ -1,47 +1,97 @@
-"""Native jobs that are filled in once and run many times, by any thread."""
+"""Native steps that are put together once and run many times, by any thread."""
 
 import ctypes
-from collections.abc import Sequence
+import functools
+import struct
+from ctypes import Structure
 
 from . import abi
-from .abi import PAUSED, UNKNOWN, pack_call
+from .abi import PAUSED
 from .loader import REBUILD, BackendError, Library
-from .memory import borrow, give_back
+from .memory import CACHE_LINE, borrow, give_back
 
 Pool = tuple[int | None, int]  # a program's `parallel` and `team`
 
+SLICE_NANOSECONDS = 100_000_000  # a call pauses after this long, so that Ctrl-C is seen
+
+
+@functools.cache
+def _call_format(addresses: int) -> struct.Struct:
+    """A Call and its table as bytes, which ctypes passes as a pointer. A Structure is slower."""
+    return struct.Struct(f"{len(abi.Call._fields_) + addresses}Q")
+
 
 class Program:
-    """`buffer_bytes` lie behind Slot.BUFFERS; for a stack, once for each of its threads."""
+    """What a Builder makes."""
 
     def __init__(
-        self,
-        library: Library,
-        pool: Pool,
-        jobs: Sequence[abi.Job],
-        buffer_bytes: int = 0,
-        stack: tuple[abi.Stack, int] | None = None,
+        self, library: Library, native: abi.Program, steps: list[tuple[str, Structure]]
     ) -> None:
-        self.library = library
-        self.native = native = abi.Program((abi.Job * len(jobs))(*jobs), len(jobs), *pool)
-        self.address = ctypes.addressof(native)
-        self.threads = max([job.threads for job in jobs], default=0)
-        if stack:
-            native.stack, self.threads = stack
-            native.stack_threads, native.buffer_bytes = self.threads, buffer_bytes
-            buffer_bytes *= self.threads
-        native.scratch_bytes = library.scratch_bytes(self.address)
-        native.buffers_offset = abi.HEADER_BYTES + self.threads * native.scratch_bytes
-        self.nbytes = native.buffers_offset + buffer_bytes
+        self.library, self.native, self.steps = library, native, steps
+        self.address, self.threads = ctypes.addressof(native), native.threads
+        if library.prepare(self.address) != abi.DONE:
+            raise BackendError(f"a program names something that the library lacks; {REBUILD}")
+        self.nbytes, self._pack = native.workspace_bytes, _call_format(native.addresses).pack
 
-    def run(self, a: int = 0, b: int = 0, c: int = 0, bias: int = 0, scales: int = 0) -> int:
-        """Bind these addresses and run to the end, pausing now and then for signal handlers."""
+    def run(self, *addresses: int) -> int:
+        """Bind one address to each slot and run to the end, with pauses for signal handlers."""
         workspace = borrow(self.nbytes)
-        call = pack_call(self.address, workspace.address, a, b, c, bias, scales)
+        call = self._pack(self.address, workspace.address, *addresses)
         status: int = self.library.run(call)
         while status == PAUSED:
             status = self.library.resume(call)
         give_back(workspace, self.threads)
-        if status == UNKNOWN:
-            raise BackendError(f"a library met a step or activation that it lacks; {REBUILD}")
         return status
+
+
+class Builder:
+    """Lists a program's steps and lays out their buffers.
+
+    A pointer in a step's parameters is an address, or `abi.slot(i)` for the i-th of the `addresses`
+    that each call gives, or one from `buffer`.
+    """
+
+    def __init__(self, library: Library, pool: Pool, addresses: int = 0) -> None:
+        self.library, self._pool, self._addresses = library, pool, addresses
+        self._steps: list[tuple[str, Structure]] = []
+        self._native_steps: list[tuple[bytes, int, bool]] = []
+        self._threads = 1
+        self._used_bytes = self._most_bytes = 0
+
+    def buffer(self, nbytes: int) -> int:
+        """Room that starts on a cache line, and that is each call's own."""
+        start = self._used_bytes
+        self._used_bytes += nbytes + -nbytes % CACHE_LINE
+        self._most_bytes = max(self._most_bytes, self._used_bytes)
+        return abi.BUFFERS_SLOT + start
+
+    def free(self, buffer: int) -> None:
+        """Give the room from this buffer on to steps that wait for those added so far."""
+        self._used_bytes = buffer - abi.BUFFERS_SLOT
+
+    def add(self, name: str, parameters: Structure, threads: int, *, waits: bool = True) -> None:
+        """The step keeps `parameters`, and is worth so many threads. One that does not wait may run
+        beside the step before it."""
+        if self.library.facts.get(f"step.{name}") != type(parameters).__name__:
+            raise BackendError(
+                f"the {self.library.backend} library knows no {name!r} that takes "
+                f"a {type(parameters).__name__}; {REBUILD}"
+            )
+        self._steps.append((name, parameters))
+        self._native_steps.append((name.encode(), ctypes.addressof(parameters), waits))
+        self._threads = max(self._threads, threads)
+
+    def finish(self, stack: abi.Stack | None = None) -> Program:
+        steps = (abi.Step * len(self._steps))(*self._native_steps)
+        sizes = len(steps), self._addresses, self._most_bytes, self._threads
+        native = abi.Program(steps, *sizes, *self._pool, SLICE_NANOSECONDS)
+        if stack:
+            native.stack = stack
+        return Program(self.library, native, self._steps)
+
+
+def run_step(library: Library, pool: Pool, name: str, parameters: Structure, threads: int) -> int:
+    """Once, on the addresses in its parameters. Returns a status."""
+    builder = Builder(library, pool)
+    builder.add(name, parameters, threads)
+    return builder.finish().run()

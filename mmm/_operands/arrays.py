@@ -3,12 +3,14 @@
 import functools
 import re
 import sys
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
 from .._native.memory import Array, address
-from .storage import BFLOAT16, FLOAT32, NARROW, as_numbers
+from .._native.storages import BFLOAT16, FLOAT32, NARROW
+from .storage import as_numbers
 
 
 class _TensorMemory:
@@ -130,6 +132,11 @@ def addressable(matrix: Array, dtype: np.dtype[Any]) -> Array:
     return (
         matrix if is_addressable(matrix, dtype) else np.array(as_numbers(matrix), dtype, order="K")
     )
+
+
+def layout_key(a: Array, b: Array, same_start: bool) -> tuple[Hashable, ...]:
+    """All that a program's steps may depend on, of two arrays that are read where they lie."""
+    return a.shape, a.strides, a.dtype, b.shape, b.strides, b.dtype, same_start
 
 
 def are_transposes(a: Array, b: Array) -> bool:

@@ -1,12 +1,14 @@
 """Checks a user's mask against its operand, and lowers it to what the scans understand."""
 
 import math
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 
 from .._native.abi import Mask
 from .._native.memory import Array
+from .._native.storages import BFLOAT16, FLOAT32
 from .masks import (
     BlockMask,
     Positive,
@@ -17,7 +19,7 @@ from .masks import (
     broadcasts,
     rounded_threshold,
 )
-from .storage import BFLOAT16, FLOAT32, as_numbers
+from .storage import as_numbers
 
 
 class Lowered(NamedTuple):
@@ -29,6 +31,11 @@ class Lowered(NamedTuple):
     keep: Array = np.empty((0, 0), bool)
     block: tuple[int, int] = (1, 1)
     value: float = 0  # the threshold, or k
+
+    @property
+    def key(self) -> Hashable:
+        """All but the contents of `keep`."""
+        return self.kind, self.value, self.block, self.keep.shape, self.keep.strides
 
     def transposed(self) -> "Lowered":
         if self.kind == Mask.KEEP:

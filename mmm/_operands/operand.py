@@ -1,38 +1,25 @@
 """A matrix as native code reads it: in place, through a mask and a selection."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
-from .._native import abi, memory
+from .._native import abi, cache
+from .._native.abi import Mask
 from .._native.memory import Array, address
-from .arrays import are_transposes, element_strides
+from .._native.steps import Output
+from .._native.storages import FLOAT32, NARROW
+from .arrays import are_transposes, element_strides, layout_key
 from .lower import Lowered
-from .storage import FLOAT32, NARROW, Scales
+from .weights import Keeps, Weights
 
 
-class Lists(NamedTuple):
-    """Compact row lists of B's transpose."""
+class Slot(IntEnum):
+    """The table of addresses of a product's program."""
 
-    tile_depth: int
-    slabs: list[tuple[Array, Array, Array]]
-
-
-class Kept:
-    """What products have worked out about a B that never changes."""
-
-    def __init__(self, wide_forms: bool = True) -> None:
-        self.wide_forms = wide_forms  # whether forms as large as B itself may be kept
-        self.packed: dict[Hashable, list[tuple[memory.Buffer, abi.Packed]]] = {}  # by slab
-        self.lists: dict[Hashable, Lists] = {}
-        self.programs: dict[Hashable, Any] = {}
-
-    @property
-    def nbytes(self) -> int:
-        packed = sum(buffer.size for slabs in self.packed.copy().values() for buffer, _ in slabs)
-        slabs = [slab for lists in self.lists.copy().values() for slab in lists.slabs]
-        return packed + sum(array.nbytes for slab in slabs for array in slab)
+    A, B, C, BIAS, SCALES = map(abi.slot, range(5))
 
 
 class Operand(NamedTuple):
@@ -42,8 +29,25 @@ class Operand(NamedTuple):
     mask: Lowered | None = None
     rows: Array | None = None
     cols: Array | None = None
-    kept: Kept | None = None
-    scales: Scales | None = None
+    weights: Weights | None = None  # of which the array is all the values, or their transpose
+
+    @classmethod
+    def of(cls, weights: Weights) -> "Operand":
+        return cls(np.atleast_2d(weights.values), weights=weights)
+
+    @property
+    def kept(self) -> Weights | None:
+        """The weights, if a product may leave with them what it works out."""
+        own = self.weights
+        return own if own and own.keeps and self.whole and own.values.ndim == 2 else None
+
+    @property
+    def programs(self) -> cache.ProgramCache:
+        return self.weights.programs if self.weights else cache.SHARED
+
+    @property
+    def scaled(self) -> bool:
+        return self.weights is not None and self.weights.scales is not None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -64,21 +68,21 @@ class Operand(NamedTuple):
 
     @property
     def keeps_wide_forms(self) -> bool:
-        return self.kept is not None and self.kept.wide_forms and not self.narrow
+        return (kept := self.kept) is not None and kept.keeps == Keeps.FORMS and not self.narrow
 
     @property
     def plain(self) -> bool:
         """Whether BLAS can take the array as it is."""
         return self.mask is None and self.whole and not self.narrow
 
-    def native(self, slot: abi.Slot | None = None) -> abi.Matrix:
+    def native(self, slot: int | None = None) -> abi.Matrix:
         """It points into this operand's arrays; with a slot, not into the values."""
         row_stride, col_stride = element_strides(self.array)
         native = abi.Matrix(slot or address(self.array), row_stride, 0, None, 0, 1, col_stride)
         native.storage = NARROW.get(self.array.dtype, abi.FULL)
-        if self.scales:
-            native.scales = abi.Slot.SCALES if slot else address(self.scales.values)
-            native.pitch = self.scales.pitch
+        if (weights := self.weights) and weights.scales is not None:
+            native.scales = Slot.SCALES if slot else weights.scales_address
+            native.pitch = weights.values.shape[-1]
         if self.rows is not None:
             native.rows_select = address(self.rows)
         if self.cols is not None:
@@ -95,18 +99,11 @@ class Operand(NamedTuple):
         """Some of the rows and columns that are already selected."""
         if rows is None and cols is None:
             return self
-        return Operand(
-            self.array,
-            self.mask,
-            _within(self.rows, rows),
-            _within(self.cols, cols),
-            None,
-            self.scales,
-        )
+        return self._replace(rows=_within(self.rows, rows), cols=_within(self.cols, cols))
 
     def span(self, axis: int, start: int, stop: int) -> "Operand":
         """A range of rows (axis 0) or columns (axis 1)."""
-        if self.whole and not (self.mask or self.scales):
+        if self.whole and not (self.mask or self.scaled):
             return Operand(self.array[:, start:stop] if axis else self.array[start:stop])
         chosen = np.arange(start, min(stop, self.shape[axis]))
         return self.select(cols=chosen) if axis else self.select(rows=chosen)
@@ -120,8 +117,7 @@ class Operand(NamedTuple):
             self.mask and self.mask.transposed(),
             self.cols,
             self.rows,
-            self.kept,
-            self.scales,
+            self.weights,
         )
 
 
@@ -141,14 +137,13 @@ class Epilogue(NamedTuple):
     def needed(self) -> bool:
         return self.bias is not None or self.activation != 0
 
-    @property
-    def bias_address(self) -> int:
-        return 0 if self.bias is None else address(self.bias)
-
-    def add_to(self, job: abi.Job) -> None:
-        job.activation = self.activation
+    def output(self, c: abi.Matrix, slot: int | None = None) -> Output:
+        """Into this matrix. With a slot, it does not point into the bias."""
+        output = Output(c, activation=self.activation, status=abi.STATUS_SLOT)
         if self.bias is not None:
-            job.bias, job.bias_storage = abi.Slot.BIAS, NARROW.get(self.bias.dtype, abi.FULL)
+            output.bias = slot or address(self.bias)
+            output.bias_storage = NARROW.get(self.bias.dtype, abi.FULL)
+        return output
 
 
 NO_EPILOGUE = Epilogue()
@@ -169,3 +164,34 @@ class Product(NamedTuple):
     def is_gram(self) -> bool:
         """Whether it is `x @ x.T`."""
         return self.a.plain and self.b.plain and are_transposes(self.a.array, self.b.array)
+
+    @property
+    def is_reusable(self) -> bool:
+        """Whether its program would point to no mask and no selection."""
+        return not self.out_mask and all(
+            x.whole and (not x.mask or x.mask.kind in (Mask.POSITIVE, Mask.THRESHOLD))
+            for x in (self.a, self.b)
+        )
+
+    def key(self, c: Array) -> Hashable:
+        """Equal for whole products that one program can do, each on its own `addresses`."""
+        a, b, out_mask, (bias, activation) = self
+        return (
+            layout_key(a.array, b.array, self.is_gram),
+            *(mask and mask.key for mask in (a.mask, b.mask, out_mask)),
+            None if bias is None else bias.dtype,
+            activation,
+            c.strides,
+            c.dtype,
+        )
+
+    def addresses(self, c: Array) -> tuple[int, ...]:
+        """For each Slot."""
+        a, b, _, (bias, _) = self
+        return (
+            address(a.array),
+            address(b.array),
+            address(c),
+            0 if bias is None else address(bias),
+            b.weights.scales_address if b.weights else 0,
+        )

@@ -6,20 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._native.memory import Array
+from .._native.storages import FLOAT32, NARROW
 from .._settings.policy import Policy, resolve
 from .arrays import addressable, as_stored, real_dtype
+from .convert import widened
 from .labels import Labels, check_product
 from .lower import Lowered, lower, lower_static, pick
-from .operand import Kept, Operand, Product
+from .operand import Operand, Product
 from .scans import masked_operand, materialize
-from .snapshot import Snapshot
-from .storage import FLOAT32, NARROW, Scales
+from .weights import Weights
 
 
 class Holder:
     """What the layers below the API know of a Prepared."""
 
-    _snapshot: Snapshot
+    _weights: Weights
     _labels: Labels = ()
     _integers = False
 
@@ -29,8 +30,7 @@ class Input(NamedTuple):
 
     array: Array
     mask: Lowered | None
-    kept: Kept | None = None
-    scales: Scales | None = None
+    weights: Weights | None = None  # as in an Operand
 
     def at(self, index: tuple[int, ...]) -> "Input":
         return self._replace(array=pick(self.array, index), mask=self.mask and self.mask.at(index))
@@ -41,11 +41,11 @@ class Input(NamedTuple):
         if array.ndim > 2:
             mask = mask and mask.flattened(array.shape)
             array = array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
-        if self.scales and dtype != FLOAT32:
-            array = materialize(Operand(array, scales=self.scales), resolve(FLOAT32.itemsize))
+        if self.weights and self.weights.scales is not None and dtype != FLOAT32:
+            array = materialize(Operand(array, weights=self.weights), resolve(FLOAT32.itemsize))
         matrix = addressable(array, dtype)
         if mask is None:
-            return Operand(matrix, None, None, None, *self[2:] if matrix is self.array else ())
+            return Operand(matrix, None, None, None, self.weights if matrix is self.array else None)
         return masked_operand(matrix, mask, policy)
 
     def dense(self, dtype: np.dtype[Any], policy: Policy) -> Array:
@@ -63,6 +63,11 @@ class Request(NamedTuple):
     stack_shape: tuple[int, ...]  # the same with the dimensions of vectors kept
     dtype: np.dtype[Any]
     integers: bool = False  # whether both operands were given as such
+
+    @property
+    def terms(self) -> int:
+        """The multiply-adds of a dense product."""
+        return math.prod(self.shape) * self.a.array.shape[-1]
 
     @property
     def is_one_product(self) -> bool:
@@ -120,14 +125,14 @@ def _lower_out_mask(mask: object, shape: tuple[int, ...], a: Array, b: Array) ->
 
 
 def make_request(a: object, b: object, a_mask: object, b_mask: object, out_mask: object) -> Request:
-    x, x_visible = (a._snapshot.widened(), None) if isinstance(a, Holder) else as_stored(a, "a")
-    kept = scales = y_visible = None
+    x, x_visible = (widened(a._weights), None) if isinstance(a, Holder) else as_stored(a, "a")
+    weights = y_visible = None
     if not isinstance(b, Holder):
         y, y_visible = as_stored(b, "b")
     elif b_mask is None:
-        y, scales, kept = b._snapshot
+        y, weights = b._weights.values, b._weights
     else:
-        y = b._snapshot.widened()
+        y = widened(b._weights)
     dtype = np.promote_types(real_dtype(x.dtype, "a"), real_dtype(y.dtype, "b"))
     batch = _batch_shape(x, y)
     if x is not a or y is not b:
@@ -141,7 +146,7 @@ def make_request(a: object, b: object, a_mask: object, b_mask: object, out_mask:
     if x.ndim == 1:
         x = x[None]
     if y.ndim == 1:
-        y, y_mask, kept = y[:, None], y_mask and y_mask.transposed(), None
+        y, y_mask = y[:, None], y_mask and y_mask.transposed()
     stack_shape = batch + (rows or (1,)) + (cols or (1,))
-    sides = Input(x, x_mask), Input(y, y_mask, kept, scales)
+    sides = Input(x, x_mask), Input(y, y_mask, weights)
     return Request(*sides, result_mask, shape, stack_shape, dtype, integers)

@@ -1,33 +1,32 @@
 """Native passes over one matrix: masked copies, live depths and top-k cutoffs."""
 
 import math
+from ctypes import Structure
 
 import numpy as np
 
 from .._native import memory
-from .._native.abi import Job, Mask
+from .._native.abi import Mask
 from .._native.memory import Array, address
-from .._native.program import Program
+from .._native.program import run_step
+from .._native.steps import Copy, Cutoffs, LiveDepths
+from .._native.storages import FLOAT32
 from .._settings.policy import Policy
 from .lower import Lowered
 from .operand import NO_EPILOGUE, Epilogue, Operand
-from .storage import FLOAT32
 
 # A thread is worth waking for this many.
 ENTRIES_PER_THREAD = 1 << 16
 
 
-def _scan(step: str, job: Job, x: Operand, policy: Policy, bias: int = 0) -> int:
-    job.step, job.a = policy.library.fact(step), x.native()
-    job.threads = max(1, min(policy.threads, math.prod(x.shape) // ENTRIES_PER_THREAD))
-    return Program(policy.library, policy.pool, [job]).run(bias=bias)
+def _scan(step: str, parameters: Structure, x: Operand, policy: Policy) -> int:
+    threads = max(1, min(policy.threads, math.prod(x.shape) // ENTRIES_PER_THREAD))
+    return run_step(policy.library, policy.pool, step, parameters, threads)
 
 
 def copy_into(target: Operand, x: Operand, policy: Policy, epilogue: Epilogue = NO_EPILOGUE) -> int:
     """Copy, through the masks and storages of both. Returns a status."""
-    job = Job(m=x.shape[0], n=x.shape[1], c=target.native())
-    epilogue.add_to(job)
-    return _scan("copy", job, x, policy, epilogue.bias_address)
+    return _scan("copy", Copy(*x.shape, x.native(), epilogue.output(target.native())), x, policy)
 
 
 def materialize(x: Operand, policy: Policy) -> Array:
@@ -44,7 +43,7 @@ def materialize(x: Operand, policy: Policy) -> Array:
 def find_live_depths(a: Operand, policy: Policy) -> Array:
     m, k = a.shape
     live = np.zeros(k, bool)
-    _scan("live_depths", Job(m=m, k=k, live_depths=address(live)), a, policy)
+    _scan("live_depths", LiveDepths(m, k, a.native(), address(live)), a, policy)
     return np.flatnonzero(live)
 
 
@@ -54,7 +53,7 @@ def _find_cutoffs(matrix: Array, top_k: int, policy: Policy) -> Array:
         return np.full((m, 2), ((1 << 8 * matrix.itemsize - 1) - 1, -1), np.int64)
     cutoffs = np.empty((m, 2), np.int64)
     x = Operand(matrix, Lowered(Mask.TOP_OF_ROWS, cutoffs))
-    _scan("cutoffs", Job(m=m, k=k, top_k=top_k), x, policy)
+    _scan("cutoffs", Cutoffs(m, k, top_k, x.native()), x, policy)
     return cutoffs
 
 

@@ -1,52 +1,21 @@
-"""How entries are stored, apart from what they are multiplied in. kernels/abi.h has the formats.
+"""Storages as users name them, and bfloat16 and rounding for numpy, which lacks them."""
 
-numpy lacks bfloat16, and our int8 is no integer, so each is a structured dtype that numpy's own
-arithmetic refuses.
-"""
-
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._native import abi
 from .._native.memory import Array
+from .._native.storages import BFLOAT16, BY_NAME, FLOAT32, Storage
 from .._settings.config import parse_name
 
-FLOAT32, FLOAT64, FLOAT16 = np.dtype("f"), np.dtype("d"), np.dtype("e")
-BFLOAT16 = np.dtype([("bfloat16", "u2")], align=True)
-INT8 = np.dtype([("int8", "i1")])
-STORAGES: dict[str, np.dtype[Any]] = {
-    "float64": FLOAT64,
-    "float32": FLOAT32,
-    "float16": FLOAT16,
-    "bfloat16": BFLOAT16,
-    "int8": INT8,
-}
-NARROW = {FLOAT16: abi.FLOAT16, BFLOAT16: abi.BFLOAT16, INT8: abi.INT8}
 
-
-class Scales(NamedTuple):
-    """Of an int8 matrix, whose stored rows have `pitch` entries."""
-
-    values: Array
-    pitch: int
-
-
-def storage_name(dtype: np.dtype[Any]) -> str:
-    return next(name for name, own in STORAGES.items() if own == dtype)
-
-
-def parse_storage(storage: Any, known: tuple[str, ...] = tuple(STORAGES)) -> np.dtype[Any]:
+def parse_storage(storage: Any, known: tuple[str, ...] = tuple(BY_NAME)) -> Storage:
     """From a name, or a dtype of numpy, ml_dtypes or torch."""
     if type(storage).__module__ == "torch":
         storage = str(storage).removeprefix("torch.")
     elif isinstance(storage, type | np.dtype):
         storage = np.dtype(storage).name
-    return STORAGES[parse_name(storage, known, "storage")]
-
-
-def scales_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return (*shape[:-1], -(-shape[-1] // abi.SCALE_RUN))
+    return BY_NAME[parse_name(storage, known, "storage")]
 
 
 def as_numbers(array: Array) -> Array:

@@ -6,7 +6,6 @@ on Zen 1, 3 and 4 cores. Only their ratios matter. `mmm bench planner` shows how
 
 from typing import NamedTuple
 
-from .._native.loader import widest_vector_bytes
 from .._operands.formats import Tiling, ceil_div
 from .._settings.policy import Policy
 from .problem import Problem
@@ -121,7 +120,7 @@ def write(p: Problem, policy: Policy, tiling: Tiling) -> float:
 
 
 def dense(p: Problem, policy: Policy) -> float:
-    widest = widest_vector_bytes()
+    widest = policy.blas_vector_bytes
     per_term = policy.library.itemsize * BLAS_PER_BYTE[widest] * at_peak(policy, widest)
     per_term = OUTER if p.k == 1 else per_term * (GRAM if p.gram else 1)
     passes = 1 if min(p.m, p.n) == 1 else BLAS_PASSES

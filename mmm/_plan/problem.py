@@ -1,6 +1,7 @@
 """What the planner knows about a product, and what it must know about a kernel."""
 
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import NamedTuple
 
 from .._operands.formats import NOTHING, Format, Tiling, ceil_div, round_up
@@ -15,6 +16,14 @@ UNPACKED_SLAB_DEPTH = 16384
 
 # Up to this many rows of A share one pass over B, whatever their zeros.
 FEW_ROWS = 8
+
+# A float32 sum drifts as it grows. Longer ones are made in blocks of this many depths, counted
+# before any is dropped, and the blocks are added in float64.
+SUM_BLOCK = 1 << 16
+
+
+def is_long_sum(k: int, itemsize: int) -> bool:
+    return k > SUM_BLOCK and itemsize == 4
 
 
 def slab_depth(k: int, deepest: int = SLAB_DEPTH) -> int:
@@ -72,6 +81,15 @@ class Problem(NamedTuple):
         return slab_depth(self.k)
 
 
+class Role(Enum):
+    """What a kernel is taken for without a price, and so there is one kernel for each."""
+
+    FEW_ROWS_BY_ROWS = auto()  # reads the live rows of a row-major B once, where they lie
+    FEW_ROWS_BY_COLUMNS = auto()  # the same for the kept columns of a column-major B
+    EXACT = auto()  # multiplies no zero, of either operand
+    EXACT_AND_FUSED = auto()  # and rounds as FMA does, on any CPU
+
+
 class Kernel(NamedTuple):
     name: str  # the method
     step: str  # as its C++ file registers it
@@ -83,3 +101,9 @@ class Kernel(NamedTuple):
     # Whether it is a candidate for "auto", or for its method.
     suits: Callable[[Problem, Policy], bool] = lambda p, policy: True
     flips: bool = False  # it skips single zeros of A, so transposed it skips those of B
+    # Whether it reads nothing of B at a depth that is dead in all of A.
+    passes_dead_depths: Callable[[Problem, Tiling], bool] = lambda p, tiling: False
+    role: Role | None = None
+
+    def slab_depth(self, k: int) -> int:
+        return slab_depth(k, UNPACKED_SLAB_DEPTH if self.a_format is NOTHING else SLAB_DEPTH)

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._native import abi
 from .._native.loader import Library
+from .._operands.convert import MOST_LISTED
 from .._operands.formats import ceil_div, round_up
 from .._operands.lower import Lowered
 from .._operands.operand import Operand, Product
-from .._operands.snapshot import MOST_LISTED
 from .problem import SLAB_DEPTH, Problem
 
 # The short runs that are read grow as the root of the multiply-adds. A sample then costs a few

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from .._operands.formats import NOTHING, ROW_LISTS, Tiling, ceil_div
 from .._settings.policy import Policy
 from . import prices
-from .kernels import KERNELS
-from .problem import FEW_ROWS, Kernel, Problem
+from .kernels import BY_ROLE, KERNELS
+from .problem import FEW_ROWS, Kernel, Problem, Role
 from .sample import round_density
 
 # Below this many multiply-adds BLAS is done before a sample could be weighed.
@@ -66,7 +66,7 @@ class Schedule(NamedTuple):
 
 def is_plainly_dense(p: Problem, policy: Policy) -> bool:
     """Whether unmasked operands go to BLAS with no look at them."""
-    if policy.method != "auto" or policy.reproducible:
+    if not policy.may_choose_blas:
         return policy.method == "dense"
     if min(p.m, p.n) > 1:
         return p.m * p.k * p.n < TINY
@@ -104,7 +104,7 @@ def with_blas(p: Problem, policy: Policy) -> Choice:
 
 
 def _or_blas(native: Choice, p: Problem, policy: Policy) -> Choice:
-    if policy.method != "auto" or policy.reproducible:
+    if not policy.may_choose_blas:
         return native
     blas, margin = with_blas(p, policy), 1 / SPINNING if policy.prefer_native else MIN_SPEEDUP
     return native if margin * native.nanoseconds < blas.nanoseconds else blas
@@ -133,10 +133,22 @@ def one_kernel(p: Problem, policy: Policy) -> Schedule:
     return Schedule((Part(choose(p, policy), ((0, p.n if p.transposed else p.m),)),))
 
 
+def without_any_zero(p: Problem, policy: Policy) -> Schedule:
+    """For rows in which a zero may have met an infinity or a NaN."""
+    fused = policy.method == BY_ROLE[Role.EXACT_AND_FUSED].step
+    return one_kernel(p, policy if fused else policy.replace(method=BY_ROLE[Role.EXACT].step))
+
+
+def with_fused_rounding(policy: Policy) -> Policy:
+    """One that gives the bits of the back ends that have FMA."""
+    fuses = (policy.library.backend, policy.cpu.machine) != ("generic", "x86_64")
+    return policy if fuses else policy.replace(method=BY_ROLE[Role.EXACT_AND_FUSED].step)
+
+
 @functools.lru_cache(maxsize=1024)
 def for_stack(p: Problem, count: int, policy: Policy) -> Schedule:
     """Each thread takes whole products, where numpy would take them one after another."""
-    alone = choose(p, policy.replace(threads=1, reproducible=True))
+    alone = choose(p, policy.replace(threads=1, use_blas=False))
     threads = min(count, _useful_threads(count * alone.nanoseconds, policy))
     each = alone.nanoseconds * ceil_div(count, threads) / count
     best = _or_blas(alone._replace(threads=threads, nanoseconds=each), p, policy)
@@ -146,8 +158,8 @@ def for_stack(p: Problem, count: int, policy: Policy) -> Schedule:
 @functools.lru_cache(maxsize=1024)
 def dropping_depths_pays(p: Problem, policy: Policy) -> bool:
     direct = choose(p, policy)
-    if direct.name == "stream" and direct.tiling.rows >= p.m and p.b_by_rows:
-        return False  # it passes over them by itself
+    if direct.kernel and direct.kernel.passes_dead_depths(p, direct.tiling):
+        return False
     without = p._replace(k=max(1, round(p.depths * p.k)), a=p.a / p.depths, depths=1)
     without = without._replace(
         a_plain=False, b_plain=False, b_prepared=False, b_listed=False, gram=False
@@ -165,7 +177,8 @@ def is_worth_planning(schedule: Schedule) -> bool:
 def by_bands(p: Problem, densities: list[float], height: int, policy: Policy) -> Schedule:
     """Gives dense and sparse bands of A to different kernels, if that beats one for all."""
     # BLAS takes no part in a mix: its threads would spin on through the other kernels.
-    native, upright = policy.replace(reproducible=True), p._replace(depths=1, b_entries=1)
+    native = policy.replace(use_blas=False, any_order=False)
+    upright = p._replace(depths=1, b_entries=1)
     bands: dict[str, list[int]] = {}
     for band, density in enumerate(densities):
         name = choose(upright._replace(a=round_density(density)), native).name

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from .._native import memory
-from .._native.abi import Job, Packed
 from .._native.memory import Array, address
-from .._native.program import Program
+from .._native.program import Builder, run_step
+from .._native.steps import Job, Packed
 from .._operands.formats import PATTERNS, ROW_LISTS, Format, Tiling, round_up
-from .._operands.operand import Lists, Operand
+from .._operands.operand import Operand
+from .._operands.weights import Lists
 from .._plan.problem import slab_depth
 from .._settings.policy import Policy
 
@@ -28,16 +29,16 @@ def kept_form(b: Operand, form: Format, tiling: Tiling, policy: Policy) -> list[
     key = (library, form.step, tiling.base if form is PATTERNS else 0)
     if key in b.kept.packed:
         return b.kept.packed[key]
-    slabs, jobs = [], []
+    slabs, builder = [], Builder(library, policy.pool)
     for first in range(0, k, slab_depth(k)):
         depth = min(slab_depth(k), k - first)
         offsets = form.offsets(library, tiling, n, depth)
         buffer = memory.Buffer(offsets[-1])
-        job = Job(0, library.fact(form.step), 0, 0, depth, n, *tiling, policy.threads, b=b.native())
+        job = Job(0, depth, n, *tiling, b=b.native())
         job.b.rows_first, job.packed_b = first, packed_at(buffer.address, offsets)
         slabs.append((buffer, job.packed_b))
-        jobs.append(job)
-    Program(library, policy.pool, jobs).run()
+        builder.add(form.step, job, policy.threads, waits=False)
+    builder.finish().run()
     return b.kept.packed.setdefault(key, slabs)
 
 
@@ -47,16 +48,14 @@ def _compact_lists(
     library, m, k = policy.library, a.shape[0], len(depths)
     height, pieces = round_up(LISTED_ENTRIES // k, library.list_rows), []
     for row in range(0, m, height):
-        job = Job(
-            library.fact(ROW_LISTS.step), 0, 0, min(height, m - row), k, 0, *tiling, policy.threads
-        )
+        job = Job(min(height, m - row), k, 0, *tiling)
         values, index, starts = arrays = [
             np.zeros(shape, f"f{library.itemsize}" if dtype == "real" else dtype)
             for shape, dtype in ROW_LISTS.arrays(library, tiling, job.m, k)
         ]
         job.a, job.packed_a = a.native(), Packed(*map(address, arrays))
         job.a.rows_first, job.a.cols_first = row, depths.start
-        Program(library, policy.pool, [job]).run()
+        run_step(library, policy.pool, ROW_LISTS.step, job, policy.threads)
         used = np.arange(values.shape[-1]) < starts.max(axis=-1, keepdims=True)
         pieces.append((values[used], index[used], starts.reshape(-1, starts.shape[-1])))
     values, index, starts = map(np.concatenate, zip(*pieces, strict=True))

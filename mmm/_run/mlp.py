@@ -2,25 +2,26 @@
 More run product by product, so that each is planned for the zeros that the one before it left."""
 
 import ctypes
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 
 from .._native import abi, memory
-from .._native.abi import ACTIVATIONS, DONE, Job, Mask, Slot
+from .._native.abi import ACTIVATIONS, DONE, Mask
 from .._native.memory import Array, address
-from .._native.program import Program
-from .._operands.formats import round_up
+from .._native.program import Builder, Program
+from .._native.steps import Copy, Cutoffs, Job
 from .._operands.lower import Lowered
-from .._operands.operand import Epilogue, Operand, Product
+from .._operands.operand import NO_EPILOGUE, Epilogue, Operand, Product
 from .._operands.scans import copy_into, masked_operand
-from .._plan.problem import FEW_ROWS, UNPACKED_SLAB_DEPTH
-from .._plan.sample import unsampled
-from .._plan.schedule import choose
+from .._plan.mlp import choose_by_role, runs_as_one
+from .._plan.problem import Role
 from .._settings.policy import Policy
-from .product import SUM_BLOCK, multiply
-from .reuse import remember
+from .product import multiply
+from .reuse import programs_for
+
+# The table of addresses of a block's program. Its weights stay where they are.
+SLOTS = X_SLOT, KEEP_SLOT, Y_SLOT = tuple(map(abi.slot, range(3)))
 
 
 class Block(NamedTuple):
@@ -46,67 +47,52 @@ class Block(NamedTuple):
         return self.gate or self.w1, Epilogue(None if self.gate else self.b1, activation)
 
 
-def _job(step: str, product: Product, a: abi.Matrix, c: abi.Matrix, policy: Policy) -> Job:
-    """Of a kernel that packs nothing, over weights that stay where they are."""
-    choice = choose(unsampled(product, policy.library), policy.replace(method=step))
-    job = Job(0, 0, policy.library.fact(step), *product.sizes, *choice.tiling, choice.threads)
-    job.a, job.b, job.c = a, product.b.native(), c
-    job.bias, job.activation = product.epilogue.bias_address, product.epilogue.activation
-    return job
-
-
 def _build(block: Block, x: Operand, neurons: Lowered | None, y: Array, policy: Policy) -> Program:
-    """The hidden layer and its cutoffs lie in the buffers. A mask's bytes are bound as B."""
-    library, shape = policy.library, (len(y), block.w2.shape[0])
+    builder, shape = Builder(policy.library, policy.pool, len(SLOTS)), (len(y), block.w2.shape[0])
+
+    def add(
+        role: Role, product: Product, a: abi.Matrix, c: abi.Matrix, gated: bool = False
+    ) -> None:
+        choice, output = choose_by_role(product, role, policy), product.epilogue.output(c)
+        assert choice.kernel is not None
+        output.gated = gated
+        job = Job(*product.sizes, *choice.tiling, a=a, b=product.b.native(), c=output)
+        builder.add(choice.kernel.step, job, choice.threads)
+
     hidden = Operand(np.empty(shape, y.dtype))
-    cutoffs_at = round_up(hidden.array.nbytes, memory.CACHE_LINE)
-    plain, masked = (h.native(Slot.BUFFERS) for h in (hidden, hidden._replace(mask=neurons)))
+    hidden_at = builder.buffer(hidden.array.nbytes)
+    plain, masked = (h.native(hidden_at) for h in (hidden, hidden._replace(mask=neurons)))
     given = neurons is not None and neurons.kind == Mask.KEEP
-    masked.keep = Slot.B if given else Slot.BUFFERS + cutoffs_at
-    weights, epilogue = block.activated
-    a, first = x.native(Slot.A), Product(x, weights, None, epilogue)
-    jobs = [_job("column_dots", first, a, masked if given else plain, policy)]
+    masked.keep = KEEP_SLOT if given else builder.buffer(len(y) * ctypes.sizeof(abi.Cutoff))
+    a, (weights, epilogue) = x.native(X_SLOT), block.activated
+    add(
+        Role.FEW_ROWS_BY_COLUMNS, Product(x, weights, None, epilogue), a, masked if given else plain
+    )
     if neurons and not given:
         if neurons.kind == Mask.TOP_OF_ROWS:
-            top_k, step = int(neurons.value), library.fact("cutoffs")
-            jobs.append(Job(step=step, m=shape[0], k=shape[1], top_k=top_k, threads=1, a=masked))
-        step = library.fact("copy")
-        jobs.append(Job(step=step, m=shape[0], n=shape[1], threads=1, a=masked, c=plain))
+            builder.add("cutoffs", Cutoffs(*shape, int(neurons.value), masked), 1)
+        builder.add("copy", Copy(*shape, masked, NO_EPILOGUE.output(plain)), 1)
     if block.gate:
         up = Product(x, block.w1, None, Epilogue(block.b1))
-        jobs.append(_job("column_dots", up, a, plain, policy))
-        jobs[-1].gated = True
+        add(Role.FEW_ROWS_BY_COLUMNS, up, a, plain, gated=True)
     down = Product(hidden, block.w2, None, Epilogue(block.b2))
-    jobs.append(_job("gemv", down, plain, Operand(y).native(Slot.C), policy))
-    return Program(library, policy.pool, jobs, cutoffs_at + len(y) * ctypes.sizeof(abi.Cutoff))
+    add(Role.FEW_ROWS_BY_ROWS, down, plain, Operand(y).native(Y_SLOT))
+    return builder.finish()
 
 
 def _run_as_one(
     block: Block, x: Operand, neurons: Lowered | None, y: Array, policy: Policy
 ) -> bool:
     """Returns whether that could be done. A NaN is left to the products' zero rule."""
-    (tokens, inputs), kept = x.array.shape, block.w2.kept
-    if tokens > FEW_ROWS or policy.reproducible or x.mask or kept is None:
+    if x.mask or not runs_as_one(*x.array.shape, len(block.w2.array), policy):
         return False
-    if not all(w.kept for w in (block.w1, block.gate) if w):  # then it is a passing copy
+    if not (block.w1.weights and block.w2.weights):  # then they are passing copies
         return False
-    if not (0 < inputs <= UNPACKED_SLAB_DEPTH and 0 < len(block.w2.array) <= SUM_BLOCK):
-        return False
-    key: tuple[Hashable, ...] = (policy, tokens, x.array.strides, x.array.dtype)
-    if neurons:
-        key += (
-            neurons.kind,
-            neurons.value,
-            neurons.block,
-            neurons.keep.shape,
-            neurons.keep.strides,
-        )
-    program = kept.programs.get(key)
-    if program is None:
-        remember(kept.programs, key, program := _build(block, x, neurons, y, policy))
-    return (
-        program.run(address(x.array), address(neurons.keep) if neurons else 0, address(y)) == DONE
-    )
+    programs = programs_for(Product(x, block.w1, neurons), y, policy, "block")
+    if programs.last is None:
+        programs.last = _build(block, x, neurons, y, policy)
+    keep_at = address(neurons.keep) if neurons else 0
+    return programs.last.run(address(x.array), keep_at, address(y)) == DONE
 
 
 def _hidden_layer(
@@ -129,7 +115,7 @@ def _hidden_layer(
 
 def run_block(block: Block, x: Operand, neurons: Lowered | None, y: Array, policy: Policy) -> None:
     """Overwrite y, a C-ordered matrix with a row for each of x."""
-    policy = policy.replace(any_order=True)
+    policy = policy.replace(any_order=not policy.reproducible)
     if _run_as_one(block, x, neurons, y, policy):
         return
     if neurons and neurons.kind == Mask.KEEP and len(neurons.keep) == 1:

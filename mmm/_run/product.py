@@ -6,34 +6,20 @@ import numpy as np
 
 from .._native import memory
 from .._native.abi import DONE, FOUND_NAN, Mask
-from .._native.memory import Array, address
+from .._native.memory import Array
+from .._native.storages import FLOAT32
 from .._operands.lower import Lowered
 from .._operands.operand import Operand, Product
 from .._operands.scans import copy_into, materialize
-from .._operands.storage import FLOAT32
-from .._plan.problem import Problem
-from .._plan.schedule import one_kernel
+from .._plan.problem import SUM_BLOCK, Problem, is_long_sum
+from .._plan.route import Route, find_route
+from .._plan.schedule import without_any_zero
 from .._settings.policy import Policy
 from . import blas
 from .build import build
 from .reuse import UNPLANNED, USE_BLAS, Programs, programs_for
-from .route import Route, find_route
-
-# A float32 sum drifts as it grows. Longer ones are made in blocks of this many depths, counted
-# before any is dropped, and the blocks are added in float64.
-SUM_BLOCK = 1 << 16
 
 Dense = Callable[[], object] | None
-
-
-def is_long_sum(k: int, itemsize: int) -> bool:
-    return k > SUM_BLOCK and itemsize == 4
-
-
-def addresses(product: Product, c: Array) -> tuple[int, ...]:
-    a, b, _, epilogue = product
-    scales = address(b.scales.values) if b.scales else 0
-    return address(a.array), address(b.array), address(c), epilogue.bias_address, scales
 
 
 def _run_blas(product: Product, c: Operand, policy: Policy) -> bool:
@@ -50,9 +36,8 @@ def _redo_nan_rows(product: Product, c: Operand, policy: Policy) -> None:
         rows = np.flatnonzero(np.isnan(c.array.max(axis=1)))
     if len(rows):
         product, c = product._replace(a=product.a.select(rows)), c.select(rows)
-        exact = policy if policy.method == "stream_fused" else policy.replace(method="stream_exact")
-        schedule = one_kernel(Problem(*product.sizes, b_by_rows=product.b.by_rows), exact)
-        build(schedule, product, c, policy).run(*addresses(product, c.array))
+        schedule = without_any_zero(Problem(*product.sizes, b_by_rows=product.b.by_rows), policy)
+        build(schedule, product, c, policy).run(*product.addresses(c.array))
 
 
 def _by_way_of_floats(product: Product, c: Array, policy: Policy) -> None:
@@ -95,7 +80,7 @@ def _plan_and_run(
     target = Operand(sums, product.out_mask)
     if schedule.parts:
         program = build(schedule, product, target, policy)
-        status = USE_BLAS if schedule.uses_blas else program.run(*addresses(product, sums))
+        status = USE_BLAS if schedule.uses_blas else program.run(*product.addresses(sums))
         if programs and route.reusable:
             programs.add(program, route.sample)
         _complete(status, product, sums, policy, dense)
@@ -129,8 +114,8 @@ def multiply(product: Product, c: Array, policy: Policy, dense: Dense = None) ->
     if is_long_sum(product.a.shape[1], policy.library.itemsize):
         (_by_way_of_floats if Operand(c).narrow else _add_in_blocks)(product, c, policy)
         return None
-    programs = programs_for(product, c, policy)
-    status = programs.run(*addresses(product, c)) if programs else UNPLANNED
+    programs = programs_for(product, c, policy) if product.is_reusable else None
+    status = programs.run(*product.addresses(c)) if programs else UNPLANNED
     if status == UNPLANNED:
         _plan_and_run(product, c, policy, programs, dense)
     elif status != DONE:

@@ -1,42 +1,34 @@
 """Runs a request: as one product, as a stack in one program or in numpy, or matrix by matrix."""
 
-import math
-
 import numpy as np
 
 from .._native.abi import DONE
 from .._native.memory import Array
-from .._native.program import Program
 from .._operands import integers
 from .._operands.operand import Operand
 from .._operands.request import Input, Request
 from .._operands.scans import copy_into
-from .._plan.schedule import TINY
+from .._operands.stacked import Stacked, as_stacked
+from .._plan.stacks import find_stack_route, goes_one_by_one, goes_to_numpy_unseen
 from .._settings.policy import Policy, resolve
 from . import blas
-from .native_stack import as_stacked, multiply_stacked
-from .product import Dense, is_long_sum, multiply
-from .reuse import USE_BLAS, Programs
-
-# From this size on, the Python around one product of a stack does not show. From the second on, it
-# costs less than threads that are left without a product.
-LARGE_TERMS, SHARED_TERMS = 1 << 27, 1 << 24
-PRODUCTS_PER_THREAD = 4
+from .build import build, new_builder
+from .product import Dense, multiply
+from .reuse import UNPLANNED, USE_BLAS, Programs, programs_for
 
 
-def goes_one_by_one(request: Request, policy: Policy) -> bool:
-    (*batch, m, n), k = request.stack_shape, request.a.array.shape[-1]
-    count = math.prod(batch)
-    uneven = count < PRODUCTS_PER_THREAD * policy.threads and count % policy.threads
-    return is_long_sum(k, request.dtype.itemsize) or m * k * n >= (
-        SHARED_TERMS if uneven else LARGE_TERMS
-    )
-
-
-def goes_to_numpy_unseen(request: Request, policy: Policy) -> bool:
-    if policy.method != "auto" or policy.reproducible:
-        return policy.method == "dense"
-    return bool(math.prod(request.stack_shape) * request.a.array.shape[-1] < 4 * TINY)
+def _run_natively(stacked: Stacked, c: Array, policy: Policy) -> tuple[int, Programs | None]:
+    """Each thread takes whole products. Unless the status is USE_BLAS, C is overwritten."""
+    first, c = stacked.first, c[(0,) * len(stacked.axes)]
+    programs = programs_for(first, c, policy, stacked.axes) if first.is_reusable else None
+    status = programs.run(*first.addresses(c)) if programs else UNPLANNED
+    if status == UNPLANNED:
+        route = find_stack_route(stacked, policy)
+        program = build(route.schedule, first, Operand(c, first.out_mask), policy, stacked.native())
+        status = USE_BLAS if route.schedule.uses_blas else program.run(*first.addresses(c))
+        if programs:
+            programs.add(program, route.sample)
+    return status, programs
 
 
 def _run_in_numpy(request: Request, c: Array, policy: Policy) -> bool:
@@ -52,9 +44,9 @@ def _run_in_numpy(request: Request, c: Array, policy: Policy) -> bool:
 
 def _run_whole(request: Request, c: Array, policy: Policy, dense: Dense) -> Programs | None:
     programs: Programs | None
-    status, programs = USE_BLAS, Programs(Program(policy.library, policy.pool, []))
+    status, programs = USE_BLAS, Programs(new_builder(policy).finish())
     if not goes_to_numpy_unseen(request, policy):
-        status, programs = multiply_stacked(as_stacked(request, policy), c, policy)
+        status, programs = _run_natively(as_stacked(request, policy), c, policy)
     if status == USE_BLAS and dense:
         dense()
     elif _run_in_numpy(request, c, policy) if status == USE_BLAS else status != DONE:

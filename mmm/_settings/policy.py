@@ -21,10 +21,16 @@ class Policy:
     cpu: Cpu
     threads: int
     pool: Pool
-    reproducible: bool
+    blas_vector_bytes: int  # this CPU's widest, whichever back end is named
+    reproducible: bool  # the user's setting
+    use_blas: bool  # whether "auto" may hand a product to it
     method: str = "auto"  # one of METHODS, or the step of a kernel that users cannot name
     any_order: bool = False  # native kernels may add terms in any order, as BLAS does
     prefer_native: bool = False  # a native product comes next
+
+    @property
+    def may_choose_blas(self) -> bool:
+        return self.use_blas and self.method == "auto"
 
     @functools.lru_cache(maxsize=1024)  # noqa: B019 (policies are few, and hold no array)
     def replace(self, **changes: Any) -> "Policy":
@@ -47,7 +53,8 @@ def _resolve(
     library = loader.load(config.setting("backend", backend), itemsize)
     pool = ctypes.cast(loader.runtime().mmm_pool_run, ctypes.c_void_p).value, 0
     count, reproducible = config.thread_count(threads), config.setting("reproducible", exact)
-    return _shared(library, this_cpu(), count, pool, reproducible, method, False, False)
+    machine = library, this_cpu(), count, pool, loader.widest_vector_bytes()
+    return _shared(*machine, reproducible, not reproducible, method, False, False)
 
 
 def resolve(

@@ -16,6 +16,7 @@ from .._native.memory import Array
 from .._operands.integers import exact_limit, warn_inexact
 from .._operands.masks import BlockMask
 from .._operands.request import make_request
+from .._plan.schedule import with_fused_rounding
 from .._run import stacks
 from .._settings.config import setting
 from .._settings.policy import resolve
@@ -74,11 +75,8 @@ class AddProduct:
         request = make_request(a, b, *(m.aligned() if type(m) is CutBlocks else m for m in masks))
         settings = self.method, self.backend, self.threads, self.reproducible
         policy = resolve(request.dtype.itemsize, *settings)
-        if policy.reproducible and (policy.library.backend, policy.cpu.machine) == (
-            "generic",
-            "x86_64",
-        ):
-            policy = policy.replace(method="stream_fused")  # to round as the other workers do
+        if policy.reproducible:
+            policy = with_fused_rounding(policy)  # to round as the other workers do
         product = memory.empty(request.shape, request.dtype)
         try:
             _running.add(threading.get_ident())

@@ -7,15 +7,20 @@ if importlib.util.find_spec("torch") is None:
         "mmm.torch needs PyTorch; install it, or mmm with its torch extra", name="torch"
     )
 
+import torch
+
+if torch.__version__ < (2, 8):  # type: ignore[operator]
+    raise ImportError(f"mmm.torch needs PyTorch 2.8 or later, and found {torch.__version__}")
+
 from .._names import publish
-from ._accelerate import accelerate
-from ._calibrate import Thresholds, calibrate
-from ._freeze import freeze
-from ._frozen import FrozenLinear
-from ._linear import Linear
-from ._matmul import matmul
-from ._report import LayerReport, Report
-from ._weight import FrozenWeight
+from ._calibration.calibrate import Thresholds, calibrate
+from ._frozen.freeze import freeze
+from ._frozen.layer import FrozenLinear
+from ._frozen.weight import FrozenWeight
+from ._model.report import LayerReport, Report
+from ._operators.matmul import matmul
+from ._trainable.accelerate import accelerate
+from ._trainable.linear import Linear
 
 __all__ = [
     "FrozenLinear",
@@ -31,12 +36,15 @@ __all__ = [
 ]
 
 publish(__name__, __all__)
+torch.serialization.add_safe_globals([Thresholds])
+
+# These need transformers, which is slow to import and may be absent.
+_LAZY = {"Conv1D": "._trainable.conv1d", "FrozenConv1D": "._frozen.conv1d"}
 
 
 def __getattr__(name: str) -> object:
-    """The classes that need transformers, which is slow to import and may be absent."""
-    if name not in ("Conv1D", "FrozenConv1D"):
+    if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from . import _conv1d
-
-    return getattr(_conv1d, name)
+    globals()[name] = getattr(importlib.import_module(_LAZY[name], __name__), name)
+    publish(__name__, [name])
+    return globals()[name]

@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import functools
 import os
+import sys
 from pathlib import Path
 
 import torch
@@ -14,8 +15,6 @@ from .._settings.policy import Policy, resolve
 
 LIBRARY = torch.library.Library("mmm", "FRAGMENT")
 
-# Before torch 2.7, exporting cannot be told from compiling.
-_is_exporting = getattr(torch.compiler, "is_exporting", lambda: True)
 _Key = torch._C.DispatchKey
 
 
@@ -56,10 +55,16 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
+def is_in_onnx_export() -> bool:
+    onnx = sys.modules.get("torch.onnx")  # which is slow to import
+    return onnx is not None and bool(onnx.is_in_onnx_export())
+
+
 def needs_aten() -> bool:
     """Whether a graph must run without mmm, or a transform has no rule for our operator."""
     if torch.compiler.is_compiling():
-        return _is_exporting() or is_transformed()
+        # Before torch 2.11, is_exporting() is True in any graph that is being compiled.
+        return torch.compiler._is_exporting_flag or is_transformed()
     return is_transformed() or torch._C._is_tracing()
 
 
@@ -72,12 +77,13 @@ def is_plain_eager() -> bool:
 
 
 def can_bypass_torch(x: Tensor, bias: Tensor | None) -> bool:
-    """Whether no mode, tracer, transform or derivative would miss an operation on these."""
+    """Whether no mode, tracer, transform, cast or derivative would miss an operation on these."""
     watched = (
         torch._C._is_torch_function_mode_enabled()
         or torch._C._len_torch_dispatch_stack()
         or torch._C._is_tracing()
         or torch._C._are_functorch_transforms_active()
+        or torch._C._is_any_autocast_enabled()
     )
     return not watched and is_plain_tensor(x) and (bias is None or is_plain_tensor(bias))
 

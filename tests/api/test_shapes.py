@@ -34,7 +34,7 @@ def test_many_tiles_on_many_threads(backend, dtype, method, rng, live):
 @pytest.mark.parametrize("method", ["pattern", "strips", "rows", "tiles"])
 def test_several_slabs_of_rows_and_depths(backend, method, monkeypatch, rng):
     (a, b), runs = operands(rng, 2300, 4200, 20, live=0.1), kernel_runs(monkeypatch)
-    monkeypatch.setattr("mmm._run.build.A_BYTES", (1 << 20, 1 << 20))
+    monkeypatch.setattr("mmm._plan.slabs.A_BYTES", (1 << 20, 1 << 20))
     keep = rng.random((2300, 20)) < 0.9
     assert_equal(mmm.matmul(a, b, out_mask=keep, method=method, threads=2), (a @ b) * keep)
     assert len({job.a.rows_first for job in runs[0].jobs}) > 1

@@ -16,7 +16,7 @@ def runs(monkeypatch):
 
 
 def ran_transposed(runs):
-    return any(job.transposed for run in runs for job in run.jobs)
+    return any(job.c.transposed for run in runs for job in run.jobs)
 
 
 @pytest.mark.parametrize("sizes", [(97, 300, 131), (130, 4200, 70), (257, 64, 33)])
@@ -78,7 +78,8 @@ def test_pruned_weights_are_listed_once(backend, rng, runs, storage, k):
         a = integers(rng, (m, k))
         assert_equal(mmm.matmul(a, prepared, method="rows"), mmm.matmul(a, stored, method="gemm"))
     jobs = [job for run in runs if run.methods == {"rows"} for job in run.jobs]
-    assert {(job.pack_a, job.compact, job.transposed) for job in jobs} == {(0, 1, 1)}
+    assert {(job.packed_a.compact, job.c.transposed) for job in jobs} == {(1, 1)}
+    assert not any("row_lists" in run.names for run in runs)
     assert len({job.packed_a.values for job in jobs}) == 1 + (k > 4096)
     listed = np.count_nonzero(stored) * (stored.itemsize + 2)
     assert listed <= prepared.nbytes - before <= 1.5 * listed

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from helpers import assert_equal, integers
 
-from mmm._native import abi, memory
-from mmm._native.program import Program
+from mmm._native import memory
+from mmm._native.program import run_step
+from mmm._native.steps import Job, Packed
 from mmm._operands import formats
 from mmm._operands.formats import Tiling
 from mmm._operands.operand import Operand
@@ -26,10 +27,10 @@ def pack(form, x, side, tiling):
         np.full(shape, 99, x.dtype if dtype == "real" else dtype)
         for shape, dtype in form.arrays(policy.library, tiling, size, k)
     ]
-    job = abi.Job(policy.library.fact(form.step), 0, 0, size, k, size, *tiling, 2)
+    job = Job(size, k, size, *tiling)
     job.a = job.b = operand.native()
-    job.packed_a = job.packed_b = abi.Packed(*map(memory.address, arrays))
-    Program(policy.library, policy.pool, [job]).run()
+    job.packed_a = job.packed_b = Packed(*map(memory.address, arrays))
+    run_step(policy.library, policy.pool, form.step, job, 2)
     return arrays
 
 

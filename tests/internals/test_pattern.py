@@ -8,12 +8,11 @@ from helpers import assert_equal, integers, needs, run
 
 import mmm
 from mmm._native.loader import library_path
-from mmm._native.memory import address
 from mmm._operands.operand import Operand, Product
 from mmm._plan.problem import Problem
+from mmm._plan.route import find_route
 from mmm._plan.schedule import one_kernel
 from mmm._run.build import build
-from mmm._run.route import find_route
 from mmm._settings.policy import resolve
 
 
@@ -24,9 +23,8 @@ def test_all_256_functions_at_each_base(dtype, lanes, rng, base):
     policy, c = resolve(dtype.itemsize, "pattern"), np.full((9, b.shape[1]), np.nan, dtype)
     schedule = one_kernel(Problem(9, 256, b.shape[1], base=base), policy)
     assert schedule.parts[0].choice.tiling.base == base
-    build(schedule, Product(Operand(a), Operand(b)), Operand(c), policy).run(
-        *map(address, (a, b, c))
-    )
+    product = Product(Operand(a), Operand(b))
+    build(schedule, product, Operand(c), policy).run(*product.addresses(c))
     assert_equal(c, a @ b)
 
 

@@ -11,8 +11,8 @@ from mmm._operands.formats import ceil_div
 from mmm._operands.operand import Operand, Product
 from mmm._plan.problem import Problem
 from mmm._plan.schedule import choose
+from mmm._plan.slabs import cut_into_slabs
 from mmm._run import blas
-from mmm._run.build import lay_out
 from mmm._run.product import multiply
 from mmm._settings.policy import resolve
 
@@ -111,7 +111,7 @@ def test_uneven_bands_get_different_kernels(rng, ran):
 def test_work_splits_for_64_cores(backend, problem):
     library = loader.load(backend, 4)
     choice = choose(problem, resolve(4, threads=64, reproducible=True))
-    rows = lay_out(library, choice, *problem[:3], True).slab_rows
+    rows = cut_into_slabs(library, choice, *problem[:3], True).rows
     tasks = ceil_div(rows, choice.tiling.rows) * ceil_div(problem.n, choice.tiling.cols)
     assert choice.threads >= 32
     assert tasks / (ceil_div(tasks, choice.threads) * choice.threads) >= 0.8

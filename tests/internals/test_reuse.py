@@ -1,6 +1,5 @@
 """A product is planned once, and its program is then run again."""
 
-import ctypes
 import gc
 import weakref
 from concurrent.futures import ThreadPoolExecutor
@@ -18,10 +17,8 @@ from helpers import (
 )
 
 import mmm
-from mmm._native import abi, loader
-from mmm._native.program import Program
-from mmm._run import keep, reuse
-from mmm._settings.policy import resolve
+from mmm._native import cache, loader
+from mmm._run import keep
 
 
 @pytest.mark.parametrize("leading", [(), (1,), (2, 20)])
@@ -32,7 +29,7 @@ def test_a_repeated_product_only_binds_addresses(backend, method, monkeypatch, r
     mmm.matmul(a, prepared, method=method)
     assert len(python_calls(mmm.matmul, -a, prepared, method=method)) <= 16
     library, crossings = loader.load(backend, 4), []
-    for name in ("run", "sample", "scratch_bytes"):
+    for name in ("run", "sample", "prepare"):
         entry = getattr(library, name)
         monkeypatch.setattr(library, name, lambda *x, f=entry: crossings.append(f) or f(*x))
     assert_equal(mmm.matmul(2 * a, prepared, method=method), 2 * a @ b)
@@ -54,12 +51,13 @@ def test_masks_and_layers_plan_once_too(rng):
 def test_a_prepared_is_packed_once(backend, method, monkeypatch, rng):
     a, b = operands(rng, 40, 300, 200)
     prepared, runs = mmm.prepare(b), kernel_runs(monkeypatch)
-    packings, program = [], keep.Program
-    monkeypatch.setattr(keep, "Program", lambda *given: packings.append(1) or program(*given))
+    packings, program = [], keep.Builder
+    monkeypatch.setattr(keep, "Builder", lambda *given: packings.append(1) or program(*given))
     for rows in (40, 30, 20):  # each has a plan of its own
         assert_equal(mmm.matmul(a[:rows], prepared, method=method), a[:rows] @ b)
     jobs = [job for run in runs for job in run.jobs]
-    assert {(job.pack_b, job.packed_b.values) for job in jobs} == {(0, jobs[0].packed_b.values)}
+    assert len({job.packed_b.values for job in jobs}) == 1
+    assert not {"patterns", "live_vectors", "panels"} & set().union(*(run.names for run in runs))
     assert len(packings) == 1
 
 
@@ -83,13 +81,13 @@ def test_an_unaligned_operand_takes_no_shortcut(rng):
 
 
 def test_the_stores_are_bounded_and_hold_no_operand(rng):
-    a, b = operands(rng, reuse.MOST_LAYOUTS, 8, 8)
+    a, b = operands(rng, cache.MOST_LAYOUTS, 8, 8)
     for rows in range(1, len(a)):
         mmm.matmul(a[:rows], b, method="rows")
-    assert len(reuse.shared_programs) <= reuse.MOST_LAYOUTS
+    assert len(cache.SHARED) <= cache.MOST_LAYOUTS
     prepared = mmm.prepare(b)
     c = mmm.matmul(a, prepared, method="rows")
-    held = [weakref.ref(x) for x in (a, b, c, prepared, prepared._snapshot.values)]
+    held = [weakref.ref(x) for x in (a, b, c, prepared, prepared._weights.values)]
     gc.disable()
     try:
         del a, b, c, prepared
@@ -104,25 +102,3 @@ def test_threads_share_programs_while_densities_change(rng):
     with ThreadPoolExecutor(6) as pool:
         for a, c in zip(inputs * 40, pool.map(lambda a: a @ prepared, inputs * 40), strict=True):
             assert_equal(c, a @ b)
-
-
-@pytest.mark.parametrize("field", ["pack_a", "step", "activation"])
-@pytest.mark.parametrize("value", [-1, 99])
-def test_an_unknown_step_or_activation_is_an_error(backend, field, value):
-    policy = resolve(4)
-    with pytest.raises(mmm.BackendError, match="lacks"):
-        Program(policy.library, policy.pool, [abi.Job(threads=1, **{field: value})]).run()
-    with pytest.raises(mmm.BackendError, match="knows no 'cubes'"):
-        policy.library.fact("cubes")
-
-
-def test_swapped_fields_and_renumbered_enums_are_refused(backend, monkeypatch):
-    fields = [({"m": "k", "k": "m"}.get(name, name), kind) for name, kind in abi.Job._fields_]
-    for name, value, fact in (
-        ("Job", type("Job", (ctypes.Structure,), {"_fields_": fields}), "mmm_job_k"),
-        ("ACTIVATIONS", abi.ACTIVATIONS | {"relu": 2, "gelu": 1}, "MMM_GELU"),
-    ):
-        with monkeypatch.context() as patch:
-            patch.setattr(abi, name, value)
-            with pytest.raises(mmm.BackendError, match=f"{fact} differs"):
-                loader.Library(backend, 4)

@@ -5,3 +5,4 @@ from . import column_dots, dots, gemm, gemv, pattern, rows, stream, strips, tile
 _FILES = pattern, strips, rows, tiles, stream, gemv, dots, column_dots, gemm
 KERNELS = [k for file in _FILES for k in file.VARIANTS]
 METHODS = ("auto", "dense", *dict.fromkeys(kernel.name for kernel in KERNELS))
+BY_ROLE = {kernel.role: kernel for kernel in KERNELS if kernel.role}

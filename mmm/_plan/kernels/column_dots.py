@@ -4,7 +4,7 @@ from ..._operands.formats import Tiling
 from ..._settings.policy import Policy
 from .. import prices
 from ..prices import vector_prices
-from ..problem import UNPACKED_SLAB_DEPTH, Kernel, Problem
+from ..problem import UNPACKED_SLAB_DEPTH, Kernel, Problem, Role
 from ..tiling import cut
 
 MOST_ROWS = 32  # the bits of a row set
@@ -28,7 +28,17 @@ def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
 
 def _suits(p: Problem, policy: Policy) -> bool:
     fits = p.b_columns_in_place and p.m <= MOST_ROWS and p.k <= UNPACKED_SLAB_DEPTH
-    return fits and policy.any_order and not policy.reproducible
+    return fits and policy.any_order
 
 
-VARIANTS = [Kernel("dots", "column_dots", _tiling, _price, lambda p: p.kept, suits=_suits)]
+VARIANTS = [
+    Kernel(
+        "dots",
+        "column_dots",
+        _tiling,
+        _price,
+        lambda p: p.kept,
+        suits=_suits,
+        role=Role.FEW_ROWS_BY_COLUMNS,
+    )
+]

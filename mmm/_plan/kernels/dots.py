@@ -43,6 +43,6 @@ VARIANTS = [
     _KERNEL._replace(
         step="dots_unordered",
         price=functools.partial(_price, ordered=False),
-        suits=lambda p, policy: policy.any_order and not policy.reproducible,
+        suits=lambda p, policy: policy.any_order,
     ),
 ]

@@ -16,7 +16,7 @@ SHORT_RUNS = 1.7  # what reading B costs, a block's width at a time
 
 def _tiling(p: Problem, policy: Policy) -> Tiling:
     library = policy.library
-    unit = library.fact("gemm_rows"), max(library.fact("gemm_cols"), library.line_cols)
+    unit = library.gemm_rows, max(library.gemm_cols, library.line_cols)
     widest = policy.cpu.l2_bytes // 2 // DEPTH_BYTES  # the block of B fills half of L2
     rows = even(p.m, TALLEST, unit[0])
     # Every task packs B for itself, so cut the columns first, into equal shares.
@@ -33,7 +33,7 @@ def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
     per_byte = prices.BLAS_PER_BYTE[library.vector_bytes] * prices.at_peak(
         policy, library.vector_bytes
     )
-    terms = round_up(p.m, 2) * p.k * round_up(p.n, library.fact("gemm_cols"))
+    terms = round_up(p.m, 2) * p.k * round_up(p.n, library.gemm_cols)
     read_a = ceil_div(p.n, tiling.cols) * prices.scan(
         p, policy, p.m * p.k, transpose=not p.a_by_rows
     )

@@ -5,7 +5,8 @@ from ..._operands.formats import Tiling, ceil_div, round_up
 from ..._settings.policy import Policy
 from .. import prices
 from ..prices import vector_prices
-from ..problem import Kernel, Problem
+from ..problem import Kernel, Problem, Role
+from .stream import passes_dead_depths
 
 MOST_ROWS = 16  # past which widening B again for every four rows costs more than packing it
 SUM_BYTES = 16 << 10  # half of L1
@@ -39,4 +40,16 @@ def _suits(p: Problem, policy: Policy) -> bool:
     return p.b_in_place and p.m <= MOST_ROWS
 
 
-VARIANTS = [Kernel("stream", "gemv", _tiling, _price, lambda p: p.a, suits=_suits, flips=True)]
+VARIANTS = [
+    Kernel(
+        "stream",
+        "gemv",
+        _tiling,
+        _price,
+        lambda p: p.a,
+        suits=_suits,
+        flips=True,
+        passes_dead_depths=passes_dead_depths,
+        role=Role.FEW_ROWS_BY_ROWS,
+    )
+]

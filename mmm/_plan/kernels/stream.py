@@ -4,7 +4,7 @@ from ..._operands.formats import Tiling, ceil_div, round_up
 from ..._settings.policy import Policy
 from .. import prices
 from ..prices import vector_prices
-from ..problem import Kernel, Problem
+from ..problem import Kernel, Problem, Role
 from ..tiling import cut
 
 SHORTEST, TALLEST = 8, 32  # rows that share a pass over B, and whose sums stay in L2
@@ -46,9 +46,15 @@ def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
     return per_vector * p.k * prices.vectors(p, policy) + reads + prices.write(p, policy, tiling)
 
 
-_KERNEL = Kernel("stream", "stream", _tiling, _price, lambda p: p.a)
+def passes_dead_depths(p: Problem, tiling: Tiling) -> bool:
+    return tiling.rows >= p.m and p.b_by_rows
+
+
+_KERNEL = Kernel(
+    "stream", "stream", _tiling, _price, lambda p: p.a, passes_dead_depths=passes_dead_depths
+)
 VARIANTS = [
     _KERNEL._replace(flips=True),
-    _KERNEL._replace(step="stream_exact", suits=lambda p, policy: False),
-    _KERNEL._replace(step="stream_fused", suits=lambda p, policy: False),
+    _KERNEL._replace(step="stream_exact", suits=lambda p, policy: False, role=Role.EXACT),
+    _KERNEL._replace(step="stream_fused", suits=lambda p, policy: False, role=Role.EXACT_AND_FUSED),
 ]

@@ -1,0 +1,104 @@
+// Prepares a program, and runs one call of it. A call enters its threads once, however many steps
+// it has, and again only after a pause.
+#pragma once
+
+#include "scan/sample.h"
+#include "simd/float_mode.h"
+#include "team.h"
+
+namespace mmm {
+
+inline int64_t prepare(Program& program) {
+  int64_t tasks = 0, scratch_bytes = 0, widest = 0;
+  for (mmm_step* step = program.steps; step < program.steps + program.count; ++step) {
+    const StepKind* kind = step_kinds;
+    while (kind && strncmp(kind->name, step->name, sizeof step->name)) kind = kind->next;
+    if (!kind || !kind->are_known(step->parameters, program.addresses)) return MMM_UNKNOWN;
+    step->kind = kind;
+    step->first_task = tasks;
+    step->end_task = tasks += kind->tasks(step->parameters);
+    scratch_bytes = max(scratch_bytes, kind->scratch_bytes(step->parameters));
+  }
+  for (Phase phase = Phase::from(program.steps, program); phase;
+       phase = Phase::from(phase.end, program))
+    widest = max(widest, phase.end_task() - phase.first_task());
+  program.busy_threads =
+      min(program.threads, program.stack.rank ? stack_size(program.stack) : widest);
+  // One more page holds the thread's seat, and what take() rounds up.
+  program.scratch_bytes = round_up(scratch_bytes, kPage) + kPage;
+  program.workspace_bytes = Workspace::bytes(program);
+  return MMM_DONE;
+}
+
+class Call {
+ public:
+  explicit Call(const mmm_call& call)
+      : program_(*call.program),
+        workspace_(program_, call.workspace),
+        progress_(workspace_.progress()),
+        bindings_{&progress_.status, workspace_.buffers(),
+                  reinterpret_cast<char* const*>(&call + 1)},
+        deadline_(program_.slice_nanoseconds) {}
+
+  int64_t start() {
+    if (program_.key) {
+      mmm_sampling sampling = program_.sampling;
+      mmm_estimate estimate;
+      bindings_.bind(sampling);
+      sample::estimate(sampling, estimate);
+      if (estimate.key != program_.key) return estimate.key;
+    }
+    progress_ = {};
+    for (int64_t seat = 0; seat < program_.threads; ++seat) workspace_.seat(seat).next_task = 0;
+    return resume();
+  }
+
+  int64_t resume() {
+    if (!program_.busy_threads) return MMM_DONE;
+    progress_.pausing = false;
+    for (int64_t seat = 0; seat < program_.threads; ++seat) workspace_.seat(seat).taken = false;
+    if (program_.busy_threads == 1)
+      work();
+    else
+      program_.parallel([](void* call) { static_cast<const Call*>(call)->work(); }, this,
+                        program_.team ? program_.team : program_.busy_threads, 0);
+    const int64_t all = program_.stack.rank ? stack_size(program_.stack)
+                                            : program_.steps[program_.count - 1].end_task;
+    return progress_.done < all ? int64_t{MMM_PAUSED} : progress_.status;
+  }
+
+ private:
+  void work() const {
+    const int64_t seat = workspace_.take_seat();
+    if (seat < 0) return;
+    const simd::FloatModeScope same_rounding(mode_);
+    if (program_.stack.rank) return run_products(seat);
+    TeamMember(program_, workspace_, bindings_, deadline_, seat).work();
+  }
+
+  // Takes whole products of the stack.
+  void run_products(int64_t seat) const {
+    Bindings own = bindings_;
+    own.buffers += seat * program_.buffer_bytes;
+    own.stack = program_.stack;
+    Bound bound;
+    do {
+      own.product = __atomic_fetch_add(&progress_.done, 1, __ATOMIC_RELAXED);
+      if (own.product >= stack_size(own.stack)) return;
+      for (const mmm_step* step = program_.steps; step < program_.steps + program_.count; ++step) {
+        kind_of(*step).bind(step->parameters, own, bound);
+        for (int64_t task = 0; task < step->end_task - step->first_task; ++task)
+          kind_of(*step).run(bound, task, workspace_.scratch(seat));
+      }
+    } while (!deadline_.has_passed());
+  }
+
+  const Program& program_;
+  const Workspace workspace_;
+  Progress& progress_;
+  const Bindings bindings_;
+  const Deadline deadline_;
+  const simd::FloatMode mode_ = simd::float_mode();  // helpers round as the caller does
+};
+
+}  // namespace mmm

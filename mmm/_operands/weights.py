@@ -1,0 +1,70 @@
+"""A right operand that meets many products, with all that they have worked out about it."""
+
+from collections.abc import Hashable
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._native import cache, memory
+from .._native.memory import Array
+from .._native.steps import Packed
+from .._native.storages import BFLOAT16, BY_DTYPE, FLOAT32, NARROW, Storage
+
+
+class Keeps(IntEnum):
+    """What products may leave with the weights. Past NOTHING, the values must never change."""
+
+    NOTHING = 0
+    LISTS = 1  # of the non-zeros, if there are few
+    FORMS = 2  # also packed forms that are as large as the weights
+
+
+class Lists(NamedTuple):
+    """Compact row lists of B's transpose."""
+
+    tile_depth: int
+    slabs: list[tuple[Array, Array, Array]]
+
+
+class Weights:
+    """A C-ordered matrix or vector in a storage, with its packed forms and its programs."""
+
+    def __init__(self, values: Array, scales: Array | None, keeps: Keeps = Keeps.FORMS) -> None:
+        self.values, self.scales, self.keeps = values, scales, keeps
+        self.packed: dict[Hashable, list[tuple[memory.Buffer, Packed]]] = {}  # by slab
+        self.lists: dict[Hashable, Lists] = {}
+        self.programs = cache.ProgramCache() if keeps else cache.SHARED
+
+    @classmethod
+    def empty(cls, shape: tuple[int, ...], storage: Storage) -> "Weights":
+        scales_shape = storage.scales_shape(shape)
+        scales = None if scales_shape is None else np.empty(scales_shape, BFLOAT16)
+        return cls(memory.empty(shape, storage.dtype), scales)
+
+    @property
+    def storage(self) -> Storage:
+        return BY_DTYPE[self.values.dtype]
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """Of the arithmetic."""
+        return FLOAT32 if self.values.dtype in NARROW else self.values.dtype
+
+    @property
+    def arrays(self) -> list[Array]:
+        return [self.values] if self.scales is None else [self.values, self.scales]
+
+    @property
+    def scales_address(self) -> int:
+        return 0 if self.scales is None else memory.address(self.scales)
+
+    @property
+    def kept_bytes(self) -> int:
+        packed = sum(buffer.size for slabs in self.packed.copy().values() for buffer, _ in slabs)
+        slabs = [slab for lists in self.lists.copy().values() for slab in lists.slabs]
+        return packed + sum(array.nbytes for slab in slabs for array in slab)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.arrays) + self.kept_bytes

@@ -1,0 +1,17 @@
+"""When a feed-forward block runs as one program, and with which kernels."""
+
+from .._operands.operand import Product
+from .._settings.policy import Policy
+from .kernels import BY_ROLE
+from .problem import FEW_ROWS, SUM_BLOCK, UNPACKED_SLAB_DEPTH, Role
+from .sample import unsampled
+from .schedule import Choice, choose
+
+
+def runs_as_one(tokens: int, inputs: int, hidden: int, policy: Policy) -> bool:
+    fits = tokens <= FEW_ROWS and 0 < inputs <= UNPACKED_SLAB_DEPTH and 0 < hidden <= SUM_BLOCK
+    return fits and policy.any_order
+
+
+def choose_by_role(product: Product, role: Role, policy: Policy) -> Choice:
+    return choose(unsampled(product, policy.library), policy.replace(method=BY_ROLE[role].step))

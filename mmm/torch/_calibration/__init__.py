@@ -1,0 +1,1 @@
+"""`calibrate`: thresholds for frozen layers."""

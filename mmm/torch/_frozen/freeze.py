@@ -1,0 +1,216 @@
+"""Takes over a model's weights for inference, a layer at a time."""
+
+import difflib
+import itertools
+import math
+import numbers
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..._native.storages import Storage
+from ..._operands import convert
+from ..._operands.arrays import as_stored
+from ..._operands.storage import parse_storage
+from .._model.layers import FUSED_REASON, change_class, find_layers, fused_layers, has_stock_forward
+from .._model.progress import with_progress
+from .._model.report import LayerReport, Report
+from .narrowing import (
+    ACTIVATION_DTYPES,
+    LAYER_STORAGES,
+    can_freeze,
+    dtype_name,
+    holds_exactly,
+    largest,
+    own_storage,
+)
+from .pages import extent, forget_file_pages, return_free_memory
+from .store import Store
+from .ties import tie
+from .watched import TiedParameter
+from .weight import FrozenWeight
+
+_STORAGES = tuple(storage.name for storage in LAYER_STORAGES.values())
+_PLAIN = (nn.Parameter, TiedParameter)
+_FITS_EVERYWHERE = torch.finfo(torch.float16).max
+
+
+def _weight(layer: nn.Module) -> Any:
+    return layer._parameters.get("weight")
+
+
+def reason_to_leave(layer: nn.Module, fused: set[nn.Module]) -> str | None:
+    weight = _weight(layer)
+    if layer in fused:
+        return FUSED_REASON
+    if weight is None or "bias" not in layer._parameters:
+        return "its weight or bias is parametrized, or computed by a hook"
+    if not has_stock_forward(layer):
+        return "it is a subclass, or has a forward of its own"
+    if type(weight) not in (*_PLAIN, FrozenWeight) or weight.layout != torch.strided:
+        return "its weight is not a plain dense tensor"
+    if isinstance(weight, FrozenWeight) and weight._window:
+        return "its weight is a view of another layer's frozen one"
+    if not weight.is_cpu:
+        return f"it is on the {weight.device.type} device, not the CPU"
+    if weight.dtype not in ACTIVATION_DTYPES:
+        return f"it is {dtype_name(weight.dtype)}, not float32, float16 or bfloat16"
+    return None if can_freeze(weight) else "its weight is empty, or not a matrix"
+
+
+def _parts(tensor: Tensor) -> list[Tensor]:
+    if not isinstance(tensor, FrozenWeight):
+        return [] if nn.parameter.is_lazy(tensor) else [tensor]
+    return [tensor.stored] if tensor.scales is None else [tensor.stored, tensor.scales]
+
+
+def _nbytes(tensors: Iterable[Tensor]) -> int:
+    parts = {id(part): part for tensor in tensors if tensor is not None for part in _parts(tensor)}
+    return sum(part.numel() * part.element_size() for part in parts.values())
+
+
+def _checked_thresholds(thresholds: object, left: dict[str, str | None]) -> dict[str, float]:
+    if not isinstance(thresholds, Mapping):
+        raise TypeError(
+            f"thresholds must map layers' names to numbers, not be {type(thresholds).__name__}"
+        )
+    for name, value in thresholds.items():
+        if name not in left:
+            near = "".join(f"; is it {x!r}?" for x in difflib.get_close_matches(str(name), left, 1))
+            raise ValueError(f"thresholds names {name!r}, which is no Linear or Conv1D layer{near}")
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise TypeError(f"thresholds[{name!r}] must be a number; got {value!r}")
+        if not 0 <= float(value) < math.inf:
+            raise ValueError(f"thresholds[{name!r}] must be finite and at least 0; got {value}")
+        if value and left[name]:
+            raise ValueError(f"thresholds names {name!r}, which cannot be frozen: {left[name]}")
+    return {name: float(value) for name, value in thresholds.items()}
+
+
+def _made_from(weight: Tensor) -> Tensor:
+    """A frozen weight is made again from the parameter that it is tied to, if there is one."""
+    tied = weight._store.tied if isinstance(weight, FrozenWeight) else None
+    return weight if tied is None else tied
+
+
+def _new_store(layer: nn.Module, storage: Storage, name: str) -> Store:
+    weight, name = _made_from(_weight(layer)), f"the weight of {name!r}"
+    if isinstance(weight, FrozenWeight):
+        return weight._store.in_storage(storage, weight.dtype, name)
+    return Store.of(weight, storage, isinstance(layer, nn.Linear), name)
+
+
+def _check_fit(name: str, layer: nn.Module, storage: Storage) -> None:
+    weight = _made_from(_weight(layer))
+    if holds_exactly(storage, weight.dtype):
+        return
+    if isinstance(weight, FrozenWeight):
+        values = convert.widened(weight._store.current())
+    else:
+        values = as_stored(Tensor.detach(weight), name)[0]
+    if not largest(values) <= _FITS_EVERYWHERE:
+        _new_store(layer, storage, name)
+
+
+def _is_in_memory(tensor: Tensor) -> bool:
+    dense = type(tensor) in _PLAIN and tensor.is_cpu and tensor.layout == torch.strided
+    return dense and not tensor.is_nested and tensor.numel() > 0
+
+
+def _identity(weight: Tensor) -> Hashable:
+    if not _is_in_memory(weight):
+        return id(weight)
+    return weight.data_ptr(), weight.shape, weight.stride(), weight.dtype
+
+
+def _sources(model: nn.Module, chosen: Iterable[nn.Module]) -> dict[Hashable, nn.Parameter]:
+    """By identity, the parameters whose memory stays in use in another form, and so is followed:
+    by a module that is not frozen, by a layer of the other kind, or by a parameter that overlaps."""
+    own, uses = set(chosen), dict[Hashable, dict[bool | None, nn.Parameter]]()
+    for module in model.modules():
+        for name, parameter in module.named_parameters(recurse=False):
+            kind = isinstance(module, nn.Linear) if module in own and name == "weight" else None
+            if _is_in_memory(parameter):
+                uses.setdefault(_identity(parameter), {})[kind] = parameter
+    first = {key: kinds.get(None, next(iter(kinds.values()))) for key, kinds in uses.items()}
+    shared = {key for key, kinds in uses.items() if len(kinds) > 1}
+    spans = sorted(((extent(x), key) for key, x in first.items()), key=lambda span: span[0].start)
+    for index, (span, key) in enumerate(spans):
+        later = itertools.islice(spans, index + 1, None)
+        for _, other in itertools.takewhile(lambda x, span=span: x[0].start in span, later):  # type: ignore[misc]
+            shared |= {key, other}
+    return {key: first[key] for key in shared}
+
+
+def _convert(
+    sharing: dict[str, nn.Module], storage: Storage | None, source: nn.Parameter | None
+) -> None:
+    """Layers that share one weight go on sharing it."""
+    made: dict[bool, FrozenWeight] = {}
+    for name, layer in sharing.items():
+        weight, kind = _weight(layer), isinstance(layer, nn.Linear)
+        if isinstance(weight, FrozenWeight):
+            source, store = weight._store.tied, weight._store
+            store.doubt()
+            store.let_go()
+            if storage not in (None, store.storage):
+                store = _new_store(layer, storage, name)  # type: ignore[arg-type]
+            weight._become(store, weight.dtype)
+            made[kind] = weight
+        elif kind not in made:
+            store = _new_store(layer, storage or own_storage(weight.dtype), name)
+            made[kind] = FrozenWeight._parameter(store, weight.dtype)
+            forget_file_pages(weight)
+        change_class(layer, frozen=True)
+        layer._parameters["weight"] = made[kind]  # type: ignore[assignment]
+        if source is not None:
+            tie(layer, made[kind], source)
+
+
+def freeze(
+    model: nn.Module, *, storage: Any = None, thresholds: Mapping[str, float] | None = None
+) -> Report:
+    """Ready a model for inference, in place.
+
+    Each `torch.nn.Linear` and transformers `Conv1D` on the CPU then holds its weight once, in
+    `storage`, and skips the zeros of its input. Frozen weights do not require gradients.
+
+    Args:
+        storage: "float32", "float16", "bfloat16" or "int8". By default each weight's own dtype.
+        thresholds: By layer name, as from `calibrate`. In a call with at most 8 tokens, the layer
+            treats inputs that are no larger as zeros. This changes the model's output.
+
+    Returns:
+        Each layer's storage, or why it was left, and the bytes before and after.
+    """
+    layers, fused = find_layers(model), fused_layers(model)
+    storage = None if storage is None else parse_storage(storage, _STORAGES)
+    left = {name: reason_to_leave(layer, fused) for name, layer in layers.items()}
+    cuts = _checked_thresholds({} if thresholds is None else thresholds, left)
+    chosen = {name: layer for name, layer in layers.items() if not left[name]}
+    for name in with_progress(list(chosen) if storage else [], "checking weights"):
+        _check_fit(name, chosen[name], storage)
+
+    before = {name: _nbytes([_weight(layer)]) for name, layer in layers.items()}
+    total, sources = _nbytes(model.parameters()), _sources(model, chosen.values())
+    for name, layer in chosen.items() if thresholds is not None else ():
+        vars(layer)["threshold"] = cuts.get(name, 0.0)
+    groups: dict[Hashable, dict[str, nn.Module]] = {}
+    for name, layer in chosen.items():
+        groups.setdefault(_identity(_weight(layer)), {})[name] = layer
+    for identity in with_progress(list(groups), "freezing"):
+        _convert(groups[identity], storage, sources.get(identity))
+        return_free_memory()
+
+    reports = []
+    for name, layer in layers.items():
+        kept, reason = None, left[name]
+        if reason is None:
+            store = _weight(layer)._store
+            kept = store.storage.name
+            reason = "frozen" if store.tied is None else "beside the weight that it is tied to"
+        after = _nbytes([_weight(layer)])
+        reports.append(LayerReport(name, None, bool(kept), reason, kept, before[name], after))
+    return Report(tuple(reports), total, _nbytes(model.parameters()))

@@ -1,0 +1,199 @@
+"""What a layer becomes when it is frozen."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._host import can_bypass_torch, is_in_onnx_export, is_transformed
+from .._model.layers import as_linear
+from .linear import LinearWithGradients, cut_small, run_linear
+from .narrowing import can_freeze, holds_exactly
+from .store import Store
+from .ties import tie
+from .weight import FrozenWeight
+
+_is_compiling = torch.compiler.is_dynamo_compiling  # export and its like show as modes
+
+
+class Frozen(nn.Module):
+    """Mixed into the layer's own class. Given a plain weight again, it multiplies as torch does."""
+
+    threshold = 0.0
+    _transposed: bool  # whether its weight is (outputs, inputs)
+
+    def forward(self, input: Tensor) -> Tensor:
+        tensors: dict[str, Any] = self._parameters
+        weight, bias = tensors.get("weight"), tensors.get("bias")
+        runs = type(weight) is FrozenWeight and weight._runs_as is self._transposed
+        if not runs or "bias" not in tensors:
+            return self._in_torch(input)
+        assert weight is not None
+        trained = _trained(weight) if torch.is_grad_enabled() else None
+        if not _is_compiling():
+            if trained is None and can_bypass_torch(input, bias):
+                return run_linear(input, weight._store, bias, self.threshold)
+            nested = isinstance(input, Tensor) and input.is_nested
+            if nested or is_transformed() or torch._C._is_tracing() or is_in_onnx_export():
+                return self._in_torch(input)
+            if trained is weight and not holds_exactly(weight._store.storage, weight.dtype):
+                warnings.warn(
+                    f"a weight that is frozen in {weight._store.storage.name} cannot learn from "
+                    "small updates, which are rounded away; train it before freeze",
+                    stacklevel=2,
+                )
+        arguments = input, weight.stored, weight.scales, bias, self.threshold
+        if torch.is_grad_enabled() and (
+            trained is not None or input.requires_grad or (bias is not None and bias.requires_grad)
+        ):
+            y: Tensor = LinearWithGradients.apply(*arguments, trained, self._transposed)  # type: ignore[no-untyped-call]
+        else:
+            y = torch.ops.mmm.linear(*arguments)
+        return y.to(torch.get_autocast_dtype("cpu")) if torch.is_autocast_enabled("cpu") else y
+
+    def _in_torch(self, x: Tensor) -> Tensor:
+        weight: Any = self.weight
+        bias: Any = self.bias
+        return nn.functional.linear(cut_small(x, x, self.threshold), as_linear(self, weight), bias)
+
+    def _frozen_weights(self) -> dict[str, FrozenWeight]:
+        """Pruning and its like keep the weight under another name."""
+        return {name: x for name, x in self._parameters.items() if isinstance(x, FrozenWeight)}
+
+    def _describe(self) -> str:
+        weight = self._frozen_weights().get("weight")
+        storage = "None" if weight is None else weight._store.storage.name
+        return f"storage={storage}" + (
+            f", threshold={self.threshold:.3g}" if self.threshold else ""
+        )
+
+    # Saving and loading.
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name, weight in {} if keep_vars else self._frozen_weights().items():
+            tied = weight._store.tied  # is saved in its place, so that a checkpoint ties the two
+            own = tied is None or weight._window
+            destination[prefix + name] = weight.plain().contiguous() if own else tied.detach()
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        before = self._frozen_weights()
+        super()._load_from_state_dict(*arguments)
+        for name, weight in before.items():  # with assign=True, torch has replaced it
+            new = self._parameters[name]
+            if new is not None and not isinstance(new, FrozenWeight) and can_freeze(new):
+                store = Store.of(new, weight._store.storage, self._transposed, arguments[1] + name)
+                made = FrozenWeight._parameter(store, new.dtype).requires_grad_(new.requires_grad)
+                self._parameters[name] = made  # type: ignore[assignment]
+
+    def __getstate__(self) -> dict[str, Any]:
+        state: dict[str, Any] = super().__getstate__()  # type: ignore[no-untyped-call]
+        tied = (weight._store.tied for weight in self._frozen_weights().values())
+        return state | (
+            {"_tied": found} if (found := tuple(x for x in tied if x is not None)) else {}
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        tied = vars(self).pop("_tied", ())
+        for weight, parameter in zip(self._frozen_weights().values(), tied, strict=False):
+            if weight._store.is_real and parameter.shape == weight.shape:
+                tie(self, weight, parameter)
+
+    # Conversions.
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        """`to`, `half`, `share_memory` and the like."""
+        for name, weight in self._frozen_weights().items():
+            with torch.no_grad():
+                self._convert(name, weight, fn)
+        weights = self._frozen_weights()
+        self._parameters.update(dict.fromkeys(weights))  # for torch to convert the rest
+        try:
+            return super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+        finally:
+            self._parameters.update(weights)  # type: ignore[arg-type]
+
+    def _convert(self, name: str, weight: FrozenWeight, fn: Callable[[Tensor], Tensor]) -> None:
+        store, probe = (
+            weight._store,
+            fn(torch.zeros(1, 1, dtype=weight.dtype, device=weight.device)),
+        )
+        if store.tied is not None and not can_freeze(probe):
+            self._parameters[name] = store.tied
+            return
+        keeps_storage = weight.stored.dtype != weight.dtype and store.tied is None
+        if probe.dtype != weight.dtype and keeps_storage and can_freeze(probe):
+            store.let_go()
+            weight._become(store, probe.dtype, weight._window)
+        elif (new := fn(weight if store.tied is None else store.tied)) is not weight:
+            if probe.is_shared():
+                weight.share_memory_()
+            weight.data = new
+        if weight.grad is not None:
+            weight.grad = fn(weight.grad)
+
+    def _ready_to_follow(self, tied: nn.Parameter, new: Tensor) -> Callable[[], None]:
+        """For a tied parameter that is about to get new data. What may fail is done at once."""
+        same = all(f(new) == f(tied) for f in (Tensor.data_ptr, Tensor.size, Tensor.stride))
+        weights = {} if same and new.dtype == tied.dtype else self._frozen_weights()
+        stores = {
+            name: weight._store_for(new) if can_freeze(new) else None
+            for name, weight in weights.items()
+            if weight._store.tied is tied
+        }
+        old = Tensor.detach(tied)
+
+        def follow() -> None:
+            for name, store in stores.items():
+                if weights[name]._store.tied is tied:
+                    weights[name]._store.source = old  # for views that were taken of it
+                if store is None:
+                    self._parameters[name] = tied
+                else:
+                    store.tie(tied)
+                    weights[name]._become(store, new.dtype)
+
+        return follow
+
+    # TorchScript, which reads a parameter's memory without asking it.
+
+    def named_children(self) -> Any:
+        """A tracer calls this of each module before it starts, even of one that will not run."""
+        if torch.jit._trace._trace_module_map is not None:
+            for weight in self._frozen_weights().values():
+                weight._lend()
+        return super().named_children()
+
+    def __prepare_scriptable__(self) -> None:
+        raise RuntimeError(
+            "torch.jit.script cannot compile a frozen layer; script the model before freeze, or "
+            "use torch.jit.trace or torch.compile"
+        )
+
+
+class FrozenLinear(Frozen, nn.Linear):
+    """What `freeze` makes of a `torch.nn.Linear`.
+
+    Attributes:
+        threshold: In a call with at most 8 tokens, inputs that are no larger count as zeros.
+    """
+
+    _transposed = True
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, {self._describe()}"
+
+
+def _trained(weight: FrozenWeight) -> Tensor | None:
+    """The parameter that gets the weight's gradient."""
+    tied = weight._store.tied
+    return (
+        tied
+        if tied is not None and tied.requires_grad
+        else weight
+        if weight.requires_grad
+        else None
+    )

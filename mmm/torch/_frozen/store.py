@@ -1,0 +1,214 @@
+"""What a frozen weight and all its views share: the stored values, and the source that they follow.
+
+A store has a source if its values also lie in a plain tensor that others can write to: a parameter
+that it is tied to, or a copy that it has lent. The source then rules. A write goes to both, and the
+store is filled again before its next use if the source may have changed.
+"""
+
+import sys
+import weakref
+from collections.abc import Hashable
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..._native.abi import SCALE_RUN
+from ..._native.memory import Array
+from ..._native.storages import Storage
+from ..._operands import convert
+from ..._operands.arrays import as_stored
+from ..._operands.weights import Keeps, Weights
+from .narrowing import as_weights, check_stored, narrowed, own_storage, widened
+from .watched import as_normal, stamp_of, watch
+
+Box = tuple[slice, slice]  # of the matrix as the layer shows it
+WHOLE = (slice(0, None), slice(0, None))
+WRITTEN = "what was written to a weight after freeze"
+
+_OWN_REFERENCES = 2  # to a storage: its tensor's, and that of the object through which it is asked
+
+
+class Store:
+    source: Tensor | None = None
+    is_lent = False
+
+    def __init__(self, stored: Tensor, scales: Tensor | None, transposed: bool) -> None:
+        """`stored` is (inputs, outputs). The layer shows that, or its transpose."""
+        self.storage, self.transposed = check_stored(stored, scales), transposed
+        self.is_real = type(stored) is Tensor and stored.is_cpu  # not so while torch traces
+        self.stored, self.scales = stored.contiguous(), scales
+        if scales is not None:
+            self.scales = scales.contiguous()
+        self.shape = tuple(stored.shape[::-1] if transposed else stored.shape)
+        self._followed: Hashable = None
+        if self.is_real:
+            self.stored = as_normal(self.stored)
+            self.layout = sys.intern(f"{self.storage.name}{tuple(stored.shape)}")  # a cheap key
+            self._look()
+            if not Store.find(self.stored, self.scales):
+                vars(self.stored.untyped_storage())["mmm_store"] = weakref.ref(self)
+
+    @classmethod
+    def of(cls, values: Tensor, storage: Storage, transposed: bool, name: str) -> "Store":
+        array = as_stored(Tensor.detach(values), name)[0]
+        made = narrowed(array.T if transposed else array, values.dtype, storage, name)
+        return cls(*made, transposed)
+
+    @staticmethod
+    def find(stored: Tensor, scales: Tensor | None) -> "Store | None":
+        """The one that holds these tensors, which are all that a compiled graph has."""
+        reference = vars(stored.untyped_storage()).get("mmm_store")
+        store: Store | None = reference and reference()
+        return store if store and store.stored is stored and store.scales is scales else None
+
+    def in_storage(self, storage: Storage, dtype: torch.dtype, name: str) -> "Store":
+        """Another, of the values as `dtype` has them."""
+        values = convert.widened(self.current())
+        if dtype not in (torch.float32, self.stored.dtype):
+            values = as_weights(*narrowed(values, torch.float32, own_storage(dtype), name)).values
+        return Store(*narrowed(values, dtype, storage, name), self.transposed)
+
+    # The values, for the kernels.
+
+    def current(self) -> Weights:
+        """Up to date, and lying at `addresses`."""
+        if self.source is not None:
+            self.follow()
+        stored, scales = self.stored, self.scales
+        addresses = stored.data_ptr(), 0 if scales is None else scales.data_ptr()
+        state = (addresses, stored._version) if self._is_pruned else addresses
+        if state != self._state:
+            keeps = Keeps.LISTS if self._is_pruned and self._is_private() else Keeps.NOTHING
+            self._weights, self.addresses = as_weights(stored, scales, keeps), addresses
+            self._state: Hashable = state if keeps or not self._is_pruned else None
+        return self._weights
+
+    def _is_private(self) -> bool:
+        """Whether no other tensor or process could write to it unseen."""
+        memory = self.stored.untyped_storage()
+        references = torch._C._storage_Use_Count(memory._cdata)
+        return not memory.is_shared() and references <= _OWN_REFERENCES
+
+    def _look(self) -> None:
+        weights = as_weights(self.stored, self.scales)
+        self._is_pruned, self._state = (
+            bool(weights.values.size) and convert.is_pruned(weights),
+            None,
+        )
+
+    # The values, for torch.
+
+    def aligned(self, box: Box) -> Box:
+        """Grown to the runs that share a scale."""
+        depths, outputs = self._by_depth(box)
+        if self.scales is not None:
+            stop = outputs.stop and outputs.stop + -outputs.stop % SCALE_RUN
+            outputs = slice(outputs.start - outputs.start % SCALE_RUN, stop)
+        return self._by_depth((depths, outputs))
+
+    def _by_depth(self, box: Box) -> Box:
+        return (box[1], box[0]) if self.transposed else box
+
+    def _boxes(self, box: Box) -> tuple[Box, Box]:
+        """Of the stored entries and of the scales."""
+        depths, outputs = self._by_depth(box)
+        runs = slice(outputs.start // SCALE_RUN, outputs.stop and -(-outputs.stop // SCALE_RUN))
+        return (depths, outputs), (depths, runs)
+
+    def read(self, dtype: torch.dtype, box: Box = WHOLE) -> Tensor:
+        """Of an aligned box. It is a view of the stored entries if they have that dtype."""
+        self.follow()
+        return self._read_stored(dtype, box)
+
+    def _read_stored(self, dtype: torch.dtype, box: Box) -> Tensor:
+        stored, scales = self.stored.detach(), self.scales
+        if box is not WHOLE:
+            of_entries, of_scales = self._boxes(box)
+            stored, scales = stored[of_entries], None if scales is None else scales[of_scales]
+        if stored.dtype == dtype:
+            self._state = None  # whoever gets the view may write to it
+        values = widened(stored, scales, dtype)
+        return values.T if self.transposed else values
+
+    def read_exactly(self, dtype: torch.dtype, box: Box = WHOLE) -> Tensor:
+        """What a write starts from: the source's values, which are not rounded."""
+        if self.source is None:
+            return self.read(dtype, box)
+        return Tensor.detach(self.source)[box].to(dtype)
+
+    def write(self, values: Tensor, box: Box = WHOLE) -> None:
+        """Into an aligned box. If the storage cannot hold them, nothing changes."""
+        if not self.is_real:
+            raise RuntimeError("a traced graph cannot write to a weight; do that before freeze")
+        self.follow()
+        self._fill(self._with_unchanged(values, box), values.dtype, box)
+        if self.source is not None:
+            own = values if self.tied is not None else self._read_stored(values.dtype, box)
+            Tensor.detach(self.source)[box] = own
+            self._followed = stamp_of(self.source)
+
+    def _with_unchanged(self, values: Tensor, box: Box) -> Tensor:
+        """An entry that is written back as 16 bits showed it keeps all its bits, or int8 would
+        drift."""
+        if self.tied is not None or values.dtype in (torch.float32, self.stored.dtype):
+            return values
+        old = self._read_stored(torch.float32, box)
+        return torch.where(values == old.to(values.dtype), old, values)
+
+    def _fill(self, values: Tensor, dtype: torch.dtype, box: Box) -> None:
+        array: Array = as_stored(values, WRITTEN)[0]
+        new = as_weights(
+            *narrowed(array.T if self.transposed else array, dtype, self.storage, WRITTEN)
+        )
+        own = as_weights(self.stored, self.scales)
+        for target, part, given in zip(own.arrays, self._boxes(box), new.arrays, strict=False):
+            bits = np.dtype(f"u{target.itemsize}")
+            if not np.array_equal(target[part].view(bits), given.view(bits)):
+                target[part] = given
+                torch.autograd.graph.increment_version(self.stored)
+        self._look()
+
+    # The source.
+
+    @property
+    def tied(self) -> nn.Parameter | None:
+        return self.source if isinstance(self.source, nn.Parameter) else None
+
+    def tie(self, parameter: nn.Parameter) -> None:
+        """To the one that it was made from."""
+        watch(parameter)
+        self.source, self._followed = parameter, stamp_of(parameter)
+
+    def follow(self) -> None:
+        source = self.source
+        if source is None or (stamp := stamp_of(source)) == self._followed:
+            return
+        if source.shape != self.shape or not source.is_cpu:
+            raise RuntimeError(
+                f"the parameter that a frozen layer is tied to has become {tuple(source.shape)}, "
+                f"on the {source.device.type} device; give it to that layer and call freeze again"
+            )
+        values = Tensor.detach(source)
+        self._fill(self._with_unchanged(values, WHOLE), source.dtype, WHOLE)
+        self._followed = stamp
+
+    def doubt(self) -> None:
+        """Have the source read again, whether or not it seems changed."""
+        self._followed = None
+
+    def lend(self, dtype: torch.dtype) -> Tensor:
+        """A contiguous tensor of the values, whose memory stays where it is."""
+        if self.source is None:
+            with torch.inference_mode(False):
+                self.source = self.read(dtype).clone(memory_format=torch.contiguous_format)
+        source = Tensor.detach(self.source)
+        if source.dtype != dtype or source.storage_offset() or not source.is_contiguous():
+            raise RuntimeError("this weight has no memory to show; ask for that before freeze")
+        self.is_lent = True
+        return source
+
+    def let_go(self) -> None:
+        """Of a copy that it has lent."""
+        self.follow()
+        self.source, self.is_lent = self.tied, False

@@ -1,0 +1,112 @@
+"""Notices writes to a parameter that a frozen layer is tied to, such as an embedding's.
+
+Most raise its version. Those through `.data`, numpy or a fused optimizer do not, so the parameter's
+class is changed to one that counts each time that it hands out such a way.
+"""
+
+import functools
+import sys
+import weakref
+from collections.abc import Hashable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim.optimizer import register_optimizer_step_post_hook
+
+
+class Watch:
+    def __init__(self) -> None:
+        self.touches = 0
+        self.layers: weakref.WeakSet[Any] = weakref.WeakSet()  # the frozen ones that follow it
+        self.last_layer: Any = None  # how that one was frozen, for a head that is made anew
+
+
+class TiedParameter(nn.Parameter):
+    """A Parameter in all else. It is copied and pickled as a plain one."""
+
+    @functools.cached_property
+    def _watch(self) -> Watch:
+        return Watch()
+
+    def _touch(self) -> None:
+        if not torch.compiler.is_compiling():
+            self._watch.touches += 1
+
+    @property
+    def data(self) -> Tensor:
+        return self.detach()  # which shares the version
+
+    @data.setter
+    def data(self, values: Tensor) -> None:
+        if type(values) not in (Tensor, nn.Parameter, TiedParameter):
+            values = values.clone()  # of a frozen weight, a plain one
+        self._touch()
+        changes = [layer._ready_to_follow(self, values) for layer in self._watch.layers]
+        Tensor.data.__set__(self, values)  # type: ignore[attr-defined]
+        for change in changes:
+            change()
+
+    def detach(self) -> Tensor:
+        self._touch()
+        if sys._getframe(1).f_code is nn.Parameter.__new__.__code__:  # which insists on this class
+            return TiedParameter(Tensor.detach(self), False)
+        return Tensor.detach(self)
+
+    def numpy(self, *, force: bool = False) -> Any:
+        self._touch()
+        return Tensor.numpy(self, force=force)
+
+    def __dlpack__(self, **options: Any) -> Any:  # type: ignore[override]
+        self._touch()
+        return Tensor.__dlpack__(self, **options)
+
+    def _as_plain(self) -> nn.Parameter:
+        plain = nn.Parameter(Tensor.detach(self), self.requires_grad)
+        vars(plain).update((name, x) for name, x in vars(self).items() if name != "_watch")
+        return plain
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self._as_plain().__reduce_ex__(protocol)  # type: ignore[no-untyped-call]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        return self._as_plain().__deepcopy__({})  # type: ignore[no-untyped-call]
+
+
+def as_normal(tensor: Tensor) -> Tensor:
+    """In the same memory, but not an inference tensor, which has no version."""
+    if not tensor.is_inference():
+        return tensor
+    with torch.inference_mode(False):
+        place = tensor.untyped_storage(), tensor.storage_offset(), tensor.shape, tensor.stride()
+        return torch.empty(0, dtype=tensor.dtype, device=tensor.device).set_(*place)
+
+
+def _touch_stepped(optimizer: torch.optim.Optimizer, *_: object) -> None:
+    for group in optimizer.param_groups:
+        for parameter in group["params"]:
+            if isinstance(parameter, TiedParameter):
+                parameter._touch()
+
+
+@functools.cache
+def _watch_optimizers() -> None:
+    register_optimizer_step_post_hook(_touch_stepped)
+
+
+def watch(parameter: nn.Parameter) -> Watch:
+    if parameter.is_inference():
+        with torch.inference_mode(False):
+            normal = nn.Parameter(as_normal(parameter), parameter.requires_grad)
+        vars(normal).update(vars(parameter))
+        torch.utils.swap_tensors(parameter, normal)  # type: ignore[no-untyped-call]
+    _watch_optimizers()
+    parameter.__class__ = TiedParameter
+    assert isinstance(parameter, TiedParameter)
+    return parameter._watch
+
+
+def stamp_of(source: Tensor) -> Hashable:
+    """It differs after any write that can be seen."""
+    touches = source._watch.touches if type(source) is TiedParameter else None
+    return source._version, source.data_ptr(), touches

@@ -1,0 +1,1 @@
+"""`mmm.torch.matmul`, and the operator beneath it."""

@@ -1,0 +1,209 @@
+"""A frozen head and the embedding that it is tied to never drift apart."""
+
+import copy
+import io
+
+import pytest
+from helpers import python_calls
+from torch_helpers import close, frozen, rounded, small_model, storages, torch, used_weight
+
+nn = torch.nn
+IDS = torch.arange(1, 11)[None]
+
+
+def tied():
+    model = nn.Sequential(nn.Embedding(70, 12), nn.Linear(12, 70, bias=False))
+    model[1].weight = model[0].weight
+    return model
+
+
+def reloaded(model):
+    torch.save(model, file := io.BytesIO())
+    file.seek(0)
+    return torch.load(file, weights_only=False)
+
+
+def is_in_step(head, embedding, storage):
+    exact = torch.Tensor.detach(embedding.weight)  # which the embedding does not notice
+    assert f"storage={storage or str(exact.dtype).removeprefix('torch.')}" in repr(head)
+    bias = 0 if head.bias is None else head.bias[:, None]
+    close(used_weight(head), rounded(exact, storage) + bias, rtol=0, atol=1e-6)
+    assert head.state_dict()["weight"].data_ptr() == exact.data_ptr()
+    return True
+
+
+def fused_step(weight):
+    weight.grad = torch.ones(weight.shape)
+    torch.optim.SGD([weight], 0.5, fused=True).step()
+
+
+WRITES = {
+    "index": lambda w: w.__setitem__(7, 0.5),
+    "in place": lambda w: w.mul_(3),
+    "view": lambda w: w.T[2].fill_(1),
+    "data[]": lambda w: w.data[7].fill_(0.5),
+    "data": lambda w: setattr(w, "data", torch.arange(840.0).view(70, 12).sin()),
+    "larger data": lambda w: setattr(w, "data", torch.arange(1200.0).view(100, 12).sin()),
+    "16-bit data": lambda w: setattr(w, "data", w.data.half()),
+    "optimizer": fused_step,
+}
+
+
+@pytest.mark.parametrize("storage", [None, "int8"])
+@pytest.mark.parametrize("origin", [lambda x: x, copy.deepcopy, reloaded])
+@pytest.mark.parametrize("side", [0, 1], ids=["embedding", "head"])
+@pytest.mark.parametrize("way", WRITES)
+@torch.no_grad()
+def test_a_write_to_either_reaches_both(way, side, origin, storage):
+    stock = tied()
+    model = origin(frozen(copy.deepcopy(stock), storage))
+    model(IDS)
+    for each in (model, stock):
+        WRITES[way](each[side].weight)
+    assert is_in_step(model[1], model[0], storage)
+    assert torch.equal(model[0].weight, stock[0].weight)
+
+
+@pytest.mark.parametrize(
+    "share", [lambda w: w.detach().numpy(), lambda w: w.numpy(), torch.from_dlpack]
+)
+def test_a_write_from_outside_torch_reaches_the_head(share):
+    model = frozen(tied()).requires_grad_(False)
+    share(model[0].weight)[7] = 0.5
+    assert is_in_step(model[1], model[0], "int8")
+
+
+def test_a_view_that_is_kept_reaches_the_head_later():
+    model = frozen(tied())
+    for view in (model[0].weight.data, model.state_dict()["1.weight"]):
+        model(IDS)
+        view[7] += 1
+        assert is_in_step(model[1], model[0], "int8")
+
+
+@torch.no_grad()
+def test_data_that_was_put_aside_comes_back():
+    model = frozen(tied())
+    before, aside = model[0].weight.clone(), model[1].weight.data
+    model[1].weight.data = torch.zeros(70, 12)
+    model[1].weight.data = aside
+    assert torch.equal(model[0].weight, before)
+    assert is_in_step(model[1], model[0], "int8")
+
+
+def test_a_model_made_in_inference_mode_follows_too():
+    with torch.inference_mode():
+        model = frozen(tied())
+        model[0].weight.mul_(2)
+        assert is_in_step(model[1], model[0], "int8")
+
+
+@torch.no_grad()
+def test_a_compiled_head_follows():
+    model = frozen(tied())
+    compiled = torch.compile(model, backend="aot_eager", fullgraph=True)
+    before = compiled(IDS)
+    model[0].weight.mul_(2)
+    close(compiled(IDS), 4 * before)
+
+
+@torch.no_grad()
+def test_an_unchanged_embedding_is_not_read_again():
+    model = frozen(tied())
+    assert "narrowed" in python_calls(lambda: (model[0].weight.data, model(IDS)))
+    assert "narrowed" not in python_calls(model, IDS)
+
+
+@torch.no_grad()
+def test_a_value_that_the_head_cannot_hold_is_refused_until_it_is_mended():
+    model = frozen(tied())
+    model[0].weight[3] = torch.nan
+    for _ in range(2):
+        with pytest.raises(ValueError, match="after freeze"):
+            model(IDS)
+    model[0].weight[3] = 0
+    assert is_in_step(model[1], model[0], "int8")
+
+
+@storages
+def test_a_cast_of_either_is_one_of_both(storage):
+    for part in (lambda x: x, lambda x: x[0], lambda x: x[1]):
+        model = frozen(tied(), storage)
+        part(model).half()
+        assert is_in_step(model[1], model[0], storage)
+        part(model).double()
+        assert model[1].weight is model[0].weight
+
+
+def test_training_the_embedding_gets_the_heads_gradient():
+    stock = tied()
+    model = frozen(copy.deepcopy(stock), None)
+    for each in (model, stock):
+        optimizer = torch.optim.SGD(each.parameters(), 0.01)
+        for _ in range(2):
+            optimizer.zero_grad()
+            each(IDS).square().mean().backward()
+            optimizer.step()
+    close(model(IDS), stock(IDS))
+
+
+def test_the_embeddings_weight_is_still_a_parameter():
+    weight = frozen(tied())[0].weight
+    assert nn.Parameter(weight).data_ptr() == weight.data_ptr()
+    assert {type(x) for x in (copy.deepcopy(weight), reloaded(weight))} == {nn.Parameter}
+    assert type(weight.data) is torch.Tensor
+
+
+def resized(model):
+    model.resize_token_embeddings(90, mean_resizing=False)
+
+
+def with_new_embedding(model):
+    model.set_input_embeddings(nn.Embedding(70, 16))
+    model.tie_weights()
+
+
+def with_assigned_state(model):
+    model.load_state_dict({k: 2 * v for k, v in model.state_dict().items()}, assign=True)
+    model.tie_weights()
+
+
+def with_other_body(model):
+    model.base_model.load_state_dict({k: 2 * v for k, v in model.base_model.state_dict().items()})
+
+
+@pytest.mark.parametrize("kind", ["gpt2", "llama", "bert"])
+@pytest.mark.parametrize("storage", [None, "int8"])
+@pytest.mark.parametrize(
+    "change",
+    [lambda x: x.tie_weights(), resized, with_new_embedding, with_assigned_state, with_other_body],
+)
+@torch.no_grad()
+def test_a_head_stays_frozen_and_tied_through(change, storage, kind):
+    stock = small_model(kind)
+    name = next(n for n, m in stock.named_modules() if m is stock.get_output_embeddings())
+    model = frozen(copy.deepcopy(stock), storage, thresholds={name: 1e-9})
+    for each in (model, stock):
+        torch.manual_seed(1)
+        change(each)
+        each.get_input_embeddings().weight.data[5] = 0.25
+    assert is_in_step(model.get_output_embeddings(), model.get_input_embeddings(), storage)
+    assert model.get_output_embeddings().threshold == 1e-9
+    close(model(IDS).logits, stock(IDS).logits, rtol=0, atol=0.05 if storage else 1e-5)
+
+
+def test_a_new_head_is_not_tied_and_is_the_one_saved():
+    model, new = frozen(small_model()), nn.Parameter(torch.randn(70, 16))
+    model.lm_head.weight = new
+    assert model.lm_head.weight is new
+    state = frozen(model, None).state_dict()
+    assert torch.equal(state["lm_head.weight"], new)
+    assert not torch.equal(state["transformer.wte.weight"], new)
+
+
+def test_a_layer_of_the_users_own_is_not_frozen_by_sharing_the_embedding():
+    model, probe = frozen(tied()), nn.Linear(12, 70)
+    probe.weight = model[0].weight
+    assert (type(probe), probe.weight is model[0].weight) == (nn.Linear, True)
+    model[0].weight = model[1].weight
+    assert probe.weight is model[0].weight
