@@ -7,6 +7,7 @@ from typing import Any
 
 # Private modules that the first release named in its pickles, and where their contents are now.
 MOVED = dict.fromkeys(("_config", "_explain", "_info", "_matmul", "_prepared"), "mmm")
+MOVED["torch._accelerate"] = "mmm.torch"
 
 _homes: dict[int, str] = {}  # by the id of a published class, the module that defines it
 

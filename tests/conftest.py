@@ -1,7 +1,9 @@
+import contextlib
 import os
 
 import numpy as np
 import pytest
+from machines import planning_for
 
 import mmm
 from mmm._native.backends import BACKENDS
@@ -16,6 +18,31 @@ os.environ.update(OMP_WAIT_POLICY="passive", OPENBLAS_THREAD_TIMEOUT="4")
 def pytest_collection_modifyitems(items):
     """Start the long ones first, so that workers finish together."""
     items.sort(key=lambda item: item.get_closest_marker("xdist_group") is None)
+
+
+@pytest.fixture(autouse=True)
+def environment():
+    """A Dask cluster, for one, leaves OMP_NUM_THREADS behind."""
+    before = dict(os.environ)
+    yield
+    for name in os.environ.keys() - before.keys():
+        del os.environ[name]
+    os.environ.update(before)
+
+
+@pytest.fixture(autouse=True)
+def machine():
+    name = os.environ.get("MMM_TEST_MACHINE")
+    with planning_for(name) if name else contextlib.nullcontext():
+        yield
+
+
+@pytest.fixture
+def reference_machine(request):
+    """For a test of what the planner chooses."""
+    named = request.getfixturevalue("backend") if "backend" in request.fixturenames else None
+    with planning_for("reference", named):
+        yield
 
 
 @pytest.fixture(params=BACKENDS)

@@ -1,6 +1,7 @@
 """Inputs, references and subprocesses. Small integers make every check exact."""
 
 import copy
+import gc
 import os
 import shutil
 import subprocess
@@ -168,11 +169,13 @@ def python_calls(function, *arguments, **keywords):
     """The names of the Python functions that a second call enters."""
     names, before = [], sys.getprofile()
     function(*arguments, **keywords)
+    gc.disable()  # whose finalizers would be counted
     sys.setprofile(lambda frame, event, _: event == "call" and names.append(frame.f_code.co_name))
     try:
         function(*arguments, **keywords)
     finally:
         sys.setprofile(before)
+        gc.enable()
     return names
 
 

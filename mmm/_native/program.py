@@ -54,7 +54,7 @@ class Builder:
     def __init__(self, library: Library, pool: Pool, addresses: int = 0) -> None:
         self.library, self._pool, self._addresses = library, pool, addresses
         self._steps: list[tuple[str, Structure]] = []
-        self._native_steps: list[tuple[bytes, int, bool]] = []
+        self._native_steps: list[abi.Step] = []
         self._threads = 1
         self._used_bytes = self._most_bytes = 0
 
@@ -78,7 +78,7 @@ class Builder:
                 f"a {type(parameters).__name__}; {REBUILD}"
             )
         self._steps.append((name, parameters))
-        self._native_steps.append((name.encode(), ctypes.addressof(parameters), waits))
+        self._native_steps.append(abi.Step(name.encode(), ctypes.addressof(parameters), waits))
         self._threads = max(self._threads, threads)
 
     def finish(self, stack: abi.Stack | None = None) -> Program:

@@ -67,7 +67,7 @@ class Request(NamedTuple):
     @property
     def terms(self) -> int:
         """The multiply-adds of a dense product."""
-        return math.prod(self.shape) * self.a.array.shape[-1]
+        return math.prod(self.shape) * int(self.a.array.shape[-1])
 
     @property
     def is_one_product(self) -> bool:

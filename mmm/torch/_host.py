@@ -4,7 +4,6 @@ import contextlib
 import ctypes
 import functools
 import os
-import sys
 from pathlib import Path
 
 import torch
@@ -16,6 +15,7 @@ from .._settings.policy import Policy, resolve
 LIBRARY = torch.library.Library("mmm", "FRAGMENT")
 
 _Key = torch._C.DispatchKey
+_TRACER = torch._C._dispatch_key_parse("Tracer")
 
 
 def _other_than(*keys: torch._C.DispatchKey) -> int:
@@ -55,9 +55,11 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
-def is_in_onnx_export() -> bool:
-    onnx = sys.modules.get("torch.onnx")  # which is slow to import
-    return onnx is not None and bool(onnx.is_in_onnx_export())
+def was_called_by_tracer() -> bool:
+    """For `__torch_dispatch__`, in which torch.jit's tracer seems to be off."""
+    with contextlib.suppress(RuntimeError), torch._C._RestorePythonTLSSnapshot():  # type: ignore[attr-defined]
+        return torch._C._dispatch_tls_is_dispatch_key_included(_TRACER)
+    return False  # the dispatcher did not make this call
 
 
 def needs_aten() -> bool:

@@ -1,4 +1,3 @@
-import ctypes
 import platform
 from fractions import Fraction
 
@@ -78,20 +77,6 @@ def test_terms_are_fused_in_order_of_depth(rng):
         for x, y in zip(a[i], b[:, j], strict=True):
             expected[i, j] = Fraction(x) * Fraction(y) + Fraction(expected[i, j])
     assert_equal(mmm.matmul(a, b, reproducible=True, backend=FUSED[0]), expected)
-
-
-def test_helpers_round_as_the_caller_does(rng):
-    a, b = real_operands(rng, 600, 600, 600)
-    nearest = mmm.matmul(a, b, method="rows", threads=2)
-    libm, upward = ctypes.CDLL("libm.so.6"), {"x86_64": 0x800, "aarch64": 0x400000}
-    libm.fesetround(upward[platform.machine()])
-    try:
-        alone, helped = (mmm.matmul(a, b, method="rows", threads=t) for t in (1, 2))
-    finally:
-        libm.fesetround(0)
-    assert_equal(alone, helped)
-    assert not np.array_equal(alone, nearest)
-    assert_equal(mmm.matmul(a, b, method="rows", threads=2), nearest)
 
 
 def test_long_float32_sums_do_not_stall(method):

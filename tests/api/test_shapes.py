@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import assert_equal, integers, kernel_runs, operands
+from helpers import NATIVE, assert_equal, integers, kernel_runs, operands
 
 import mmm
 
@@ -26,9 +26,11 @@ def test_dimensions_past_16_bits(backend, dtype, method, rng, sizes):
 
 
 @pytest.mark.parametrize("live", [0.0, 0.1, 1.0])
-def test_many_tiles_on_many_threads(backend, dtype, method, rng, live):
-    a, b = operands(rng, 531, 290, 545, dtype, live)
+@pytest.mark.usefixtures("reference_machine")
+def test_many_tiles_on_many_threads(backend, dtype, method, monkeypatch, rng, live):
+    (a, b), runs = operands(rng, 531, 290, 545, dtype, live), kernel_runs(monkeypatch)
     assert_equal(mmm.matmul(a, b, method=method, threads=5), a @ b)
+    assert method not in NATIVE or not live or runs[0].program.native.busy_threads == 5
 
 
 @pytest.mark.parametrize("method", ["pattern", "strips", "rows", "tiles"])
@@ -41,9 +43,10 @@ def test_several_slabs_of_rows_and_depths(backend, method, monkeypatch, rng):
     assert len({job.a.cols_first for job in runs[0].jobs}) > 1
 
 
-def test_a_result_large_enough_to_bypass_the_cache(backend, dtype, method, rng):
-    a, b = operands(rng, 1030, 9, 2064, dtype)
+def test_a_result_large_enough_to_bypass_the_cache(backend, dtype, method, monkeypatch, rng):
+    (a, b), runs = operands(rng, 1030, 9, 2064, dtype), kernel_runs(monkeypatch)
     assert_equal(mmm.matmul(a, b, method=method), a @ b)
+    assert method not in NATIVE or runs[0].jobs[0].c.bypass_cache
 
 
 SHAPES = [
@@ -77,9 +80,13 @@ def test_vectors_and_stacks_follow_numpy(backend, dtype, method, rng, a_shape, b
 
 
 @pytest.mark.parametrize("live", [0.05, 1.0])
-def test_a_stack_of_large_products(rng, live):
-    a, b = integers(rng, (3, 7, 256, 256), live=live), integers(rng, (7, 256, 256), live=live)
-    assert_equal(mmm.matmul(a, b), a @ b)
+def test_a_stack_of_large_products_runs_one_by_one(monkeypatch, rng, live):
+    a, b = integers(rng, (3, 1, 512, 512), live=live), integers(rng, (2, 512, 512), live=live)
+    runs = kernel_runs(monkeypatch)
+    for reproducible in (False, True):
+        runs.clear()
+        assert_equal(mmm.matmul(a, b, reproducible=reproducible), a @ b)
+    assert [run.program.native.stack.rank for run in runs] == [0] * 6
 
 
 @pytest.mark.parametrize("a_dtype", ["?", "i1", "u2", "i4", "i8", "f2", "f4", "f8", ">f4"])

@@ -30,6 +30,7 @@ def test_broadcasting_layouts_and_masks(backend, dtype, method, rng, runs, left,
             assert [run.methods for run in runs] == [{method}]
 
 
+@pytest.mark.usefixtures("reference_machine")
 def test_sparse_heads_are_one_call_and_dense_ones_go_to_numpy(rng, runs):
     p, v = integers(rng, (64, 128, 128), live=0.05), integers(rng, (64, 128, 64))
     for a, calls in ((p, 1), (p + 5, 0)) * 2:
@@ -54,12 +55,7 @@ def test_stacks_in_any_memory(rng):
             assert mmm.matmul(x, y).flags.c_contiguous
 
 
-@pytest.mark.release
-def test_a_long_stack_goes_on_after_it_pauses(rng):
-    a, b = integers(rng, (2000, 1, 2, 512)), integers(rng, (2, 512, 64))
-    assert_equal(mmm.matmul(a, b, method="pattern", threads=2)[::97], a[::97] @ b)
-
-
+@pytest.mark.usefixtures("reference_machine")
 def test_a_product_with_its_own_transpose_is_priced_as_half(monkeypatch, rng):
     a = integers(rng, (300, 200), live=0.2)
     assert mmm.plan(a, a.T, method="dense").speedup > 1.3

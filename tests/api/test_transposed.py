@@ -9,6 +9,8 @@ from helpers import assert_equal, by_the_zero_rule, integers, kernel_runs
 import mmm
 from mmm._plan import schedule
 
+pytestmark = pytest.mark.usefixtures("reference_machine")
+
 
 @pytest.fixture
 def runs(monkeypatch):
@@ -85,10 +87,11 @@ def test_pruned_weights_are_listed_once(backend, rng, runs, storage, k):
     assert listed <= prepared.nbytes - before <= 1.5 * listed
 
 
-def test_narrow_weights_keep_no_lists_that_near_a_wide_copy(rng):
-    a, b = integers(rng, (256, 512)), integers(rng, (512, 512), live=0.5)
+def test_narrow_weights_keep_no_lists_that_near_a_wide_copy(rng, runs):
+    a, b = integers(rng, (512, 512)), integers(rng, (512, 512), live=0.36)
     prepared = mmm.prepare(b, storage="float16")
     assert_equal(mmm.matmul(a, prepared, method="rows"), a @ b)
+    assert ran_transposed(runs)  # and so made the lists
     assert prepared.nbytes == b.nbytes // 2
 
 

@@ -9,12 +9,15 @@ from mmm._native import blas as native_blas
 from mmm._native import cpu, loader
 from mmm._operands.formats import ceil_div
 from mmm._operands.operand import Operand, Product
+from mmm._plan import route
 from mmm._plan.problem import Problem
 from mmm._plan.schedule import choose
 from mmm._plan.slabs import cut_into_slabs
 from mmm._run import blas
 from mmm._run.product import multiply
 from mmm._settings.policy import resolve
+
+pytestmark = pytest.mark.usefixtures("reference_machine")
 
 
 @pytest.fixture
@@ -82,11 +85,16 @@ def test_dead_depths_are_dropped(backend, rng):
     assert_equal(mmm.matmul(a, b), a @ b)
 
 
-def test_a_depth_that_the_sample_missed_is_kept(backend, rng):
+def test_a_depth_that_the_sample_missed_is_kept(backend, monkeypatch, rng):
     a, b = np.zeros((512, 2048), "f"), integers(rng, (2048, 512))
+    scans, scan = [], route.find_live_depths
+    monkeypatch.setattr(route, "dropping_depths_pays", lambda *_: True)
+    monkeypatch.setattr(route, "find_live_depths", lambda *x: scans.append(scan(*x)) or scans[-1])
     assert not mmm.matmul(a, b).any()
     a[317, 1234] = 2
     assert_equal(mmm.matmul(a, b), a @ b)
+    assert [list(depths) for depths in scans] == [[], [1234]]
+    assert mmm.plan(a, b).a_density == 0
 
 
 def test_uneven_bands_get_different_kernels(rng, ran):
@@ -132,7 +140,7 @@ def test_tiles_follow_the_caches_and_stay_right(backend, dtype, rng, l1, l2):
         Problem(*[2048] * 3),
     )
     tilings = [[choose(square, p.replace(method=n)).tiling for n in NATIVE] for p in (own, other)]
-    assert other is own or tilings[0] != tilings[1]
+    assert tilings[0] != tilings[1]
     # A task that outgrew its scratch would stop the process.
     for method, x, y in itertools.product(NATIVE, *((v, np.asfortranarray(v)) for v in (a, b))):
         c = np.empty((len(a), b.shape[1]), dtype)

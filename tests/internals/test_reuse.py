@@ -18,6 +18,7 @@ from helpers import (
 
 import mmm
 from mmm._native import cache, loader
+from mmm._native.program import Builder
 from mmm._run import keep
 
 
@@ -36,14 +37,21 @@ def test_a_repeated_product_only_binds_addresses(backend, method, monkeypatch, r
     assert len(crossings) == 1
 
 
-def test_masks_and_layers_plan_once_too(rng):
+@pytest.mark.usefixtures("reference_machine")
+def test_masks_and_layers_plan_once_too(monkeypatch, rng):
     a, b = integers(rng, (64, 256)), integers(rng, (256, 256))
-    prepared, out = mmm.prepare(b), np.empty((64, 256), "f")
-    for names in (
-        python_calls(mmm.matmul, a, prepared, out, a_mask=mmm.Threshold(3)),
-        python_calls(mmm.MLP(b, b), a),
+    prepared, out, mlp = mmm.prepare(b), np.empty((64, 256), "f"), mmm.MLP(b, b)
+    built, finish = [], Builder.finish
+    monkeypatch.setattr(Builder, "finish", lambda *given: built.append(1) or finish(*given))
+    for call in (
+        lambda: mmm.matmul(a, prepared, out, a_mask=mmm.Threshold(3)),
+        lambda: mlp(a),
+        lambda: mlp(a[:2], mmm.TopK(9)),
     ):
-        assert not {"find_route", "build"} & set(names)
+        for is_first in (True, False):
+            built.clear()
+            call()
+            assert bool(built) == is_first
     assert_equal(mmm.matmul(a, prepared, a_mask=mmm.Threshold(2)), (a * (abs(a) > 2)) @ b)
 
 
@@ -61,6 +69,7 @@ def test_a_prepared_is_packed_once(backend, method, monkeypatch, rng):
     assert len(packings) == 1
 
 
+@pytest.mark.usefixtures("reference_machine")
 def test_the_plan_follows_the_density_and_not_the_last_call(monkeypatch, rng):
     b, runs = integers(rng, (512, 512)), kernel_runs(monkeypatch)
     inputs = [integers(rng, (256, 512), live=live) for live in (0.05, 1)]
@@ -69,15 +78,16 @@ def test_the_plan_follows_the_density_and_not_the_last_call(monkeypatch, rng):
     for a in inputs * 2:
         runs.clear()
         assert_equal(mmm.matmul(a, b), by_the_zero_rule(a, b))
-        assert bool(runs) == (mmm.plan(a, b).method != "dense")
+        assert bool(runs) == (mmm.plan(a, b).method != "dense") == (a is not inputs[1])
 
 
-def test_an_unaligned_operand_takes_no_shortcut(rng):
-    a, b = operands(rng, 9, 40, 30)
+def test_an_unaligned_operand_takes_no_shortcut(monkeypatch, rng):
+    (a, b), runs = operands(rng, 9, 40, 30), kernel_runs(monkeypatch)
     shifted = np.ndarray(a.shape, a.dtype, bytearray(a.nbytes + 1), 1)
     shifted[...] = a
     for x in (a, shifted, a.astype(">f"), a.astype(">f"), shifted, a):
         assert_equal(mmm.matmul(x, b, method="rows"), a @ b)
+    assert [run.addresses[0] % a.itemsize for run in runs] == [0] * 6
 
 
 def test_the_stores_are_bounded_and_hold_no_operand(rng):

@@ -1,6 +1,5 @@
-"""The suite again, on libraries from Clang, the sanitizers and SIMDe."""
+"""The suite again: on libraries from Clang, the sanitizers and SIMDe, and with other prices."""
 
-import os
 import platform
 import re
 import shutil
@@ -8,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, build, copy_package, needs, run
+from helpers import NATIVE, PACKAGE, ROOT, build, copy_package, needs, run
 
 import mmm
 
@@ -17,9 +16,7 @@ pytestmark = pytest.mark.slow
 
 def run_suite(folder, libraries, *arguments, env=None, prefix=()):
     shutil.copytree(libraries, copy_package(folder), dirs_exist_ok=True)
-    # A Dask cluster in an earlier test may have left OMP_NUM_THREADS=1 behind.
-    threads = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": str(len(os.sched_getaffinity(0)))}
-    env = {"PYTHONPATH": str(folder), **threads, **(env or {})}
+    env = {"PYTHONPATH": str(folder), "OPENBLAS_NUM_THREADS": "1", **(env or {})}
     python = (*prefix, sys.executable)
     assert str(folder) in run(*python, "-c", "import mmm; print(mmm)", env=env).stdout
     options = ["-qxs", "-n0", "-rfE", "-pno:cacheprovider"]
@@ -46,8 +43,16 @@ def test_the_suite_under_address_and_undefined_behaviour_sanitizers(tmp_path):
 @needs("g++", "setarch")
 def test_the_pool_under_thread_sanitizer(tmp_path):
     libraries = build("sanitize-threads", tmp_path, {"CXX": "g++"})
-    tests = [f"{ROOT}/tests/{name}.py" for name in ("system/test_threads", "api/test_shapes")]
-    chosen = ["-m", "not release and not racy", "-k", "test_threads or (threads and float32-s)"]
+    tests = [
+        f"{ROOT}/tests/{name}.py"
+        for name in ("system/test_threads", "api/test_shapes", "internals/test_programs")
+    ]
+    chosen = [
+        "-m",
+        "not release and not racy",
+        "-k",
+        "test_threads or test_programs or (threads and float32-s)",
+    ]
     # Its memory layout needs addresses that are not randomised.
     prefix = ("setarch", "-R", "env", f"LD_PRELOAD={gcc_library('libtsan.so')}")
     env = {"TSAN_OPTIONS": "halt_on_error=1"}
@@ -73,3 +78,12 @@ def test_the_avx512_source_over_simde(tmp_path):
     chosen = ["-m", "not release and not slow", "-k", "avx512 or everywhere or in_order"]
     tests = [ROOT / "tests" / name for name in ("api", "internals", "system/test_memory.py")]
     run_suite(tmp_path, libraries, *tests, *chosen, env={"MMM_TEST_NEEDS": "avx512"})
+
+
+@pytest.mark.parametrize("machine", ["fast-blas", "slow-blas"])
+def test_no_test_depends_on_the_hosts_prices(tmp_path, machine):
+    """Of the tests on every method, those on "auto" will do."""
+    chosen = ["-m", "not release and not slow", "-k", " and ".join(f"not -{x}" for x in NATIVE)]
+    chosen.append(f"--ignore={ROOT}/tests/api/test_config.py")  # a machine changes the defaults
+    libraries, env = PACKAGE / "_native" / "lib", {"MMM_TEST_MACHINE": machine}
+    run_suite(tmp_path, libraries, ROOT / "tests", *chosen, env=env)

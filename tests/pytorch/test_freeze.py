@@ -337,7 +337,7 @@ def test_mapped_weights_that_were_changed_keep_their_values(tmp_path):
 def test_progress_is_shown_once_it_takes_long(monkeypatch, capsys):
     mmm.torch.freeze(mlp())
     assert not capsys.readouterr().err
-    monkeypatch.setattr("mmm.torch._progress.QUIET_SECONDS", 0)
+    monkeypatch.setattr("mmm.torch._model.progress.QUIET_SECONDS", 0)
     for tqdm in ({}, {"tqdm.auto": None}):
         for name, module in tqdm.items():
             monkeypatch.setitem(sys.modules, name, module)
@@ -347,6 +347,7 @@ def test_progress_is_shown_once_it_takes_long(monkeypatch, capsys):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
 @torch.no_grad()
+@pytest.mark.usefixtures("reference_machine")
 def test_pruned_weights_are_listed_once_and_follow_every_write(monkeypatch, storage, dtype):
     """Whole numbers, with a 127 in each run that has any, make every sum exact in every storage."""
     layers = [nn.Linear(4200, 96, bias=False).to(dtype) for _ in range(2)]

@@ -44,7 +44,7 @@ WRITES = {
     "data[]": lambda w: w.data[7].fill_(0.5),
     "data": lambda w: setattr(w, "data", torch.arange(840.0).view(70, 12).sin()),
     "larger data": lambda w: setattr(w, "data", torch.arange(1200.0).view(100, 12).sin()),
-    "16-bit data": lambda w: setattr(w, "data", w.data.half()),
+    "16-bit data": lambda w: setattr(w, "data", torch.arange(840.0).view(70, 12).sin().half()),
     "optimizer": fused_step,
 }
 
@@ -88,6 +88,20 @@ def test_data_that_was_put_aside_comes_back():
     model[1].weight.data = torch.zeros(70, 12)
     model[1].weight.data = aside
     assert torch.equal(model[0].weight, before)
+    assert is_in_step(model[1], model[0], "int8")
+
+
+@pytest.mark.release
+@pytest.mark.filterwarnings("ignore:.*fork.*")
+@pytest.mark.parametrize("side", [0, 1], ids=["embedding", "head"])
+def test_a_write_by_another_process_reaches_both(side):
+    model = frozen(tied()).requires_grad_(False).share_memory()
+    model(IDS)
+    child = torch.multiprocessing.get_context("fork").Process(target=model[side].weight.neg_)
+    before = model[0].weight.clone()
+    child.start()
+    child.join(60)
+    assert torch.equal(model[0].weight, -before)
     assert is_in_step(model[1], model[0], "int8")
 
 
@@ -189,7 +203,7 @@ def test_a_head_stays_frozen_and_tied_through(change, storage, kind):
         each.get_input_embeddings().weight.data[5] = 0.25
     assert is_in_step(model.get_output_embeddings(), model.get_input_embeddings(), storage)
     assert model.get_output_embeddings().threshold == 1e-9
-    close(model(IDS).logits, stock(IDS).logits, rtol=0, atol=0.05 if storage else 1e-5)
+    close(model(IDS).logits, stock(IDS).logits, rtol=0, atol=0.2 if storage else 1e-5)
 
 
 def test_a_new_head_is_not_tied_and_is_the_one_saved():

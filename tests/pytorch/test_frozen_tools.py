@@ -38,13 +38,29 @@ def net(storage):
     return with_rounded(stock, storage)
 
 
+@pytest.mark.parametrize("use", [lambda layer, x: layer(x), lambda layer, x: x @ layer.weight.T])
+def test_a_traced_function_is_saved_with_its_values(use):
+    layer, x, file = frozen(nn.Linear(12, 20, bias=False)), torch.randn(3, 12), io.BytesIO()
+    torch.jit.save(torch.jit.trace(lambda x: use(layer, x), x), file)
+    file.seek(0)
+    close(torch.jit.load(file)(-x), layer(-x))
+
+
+def test_fx_and_a_decomposed_export_give_the_same_numbers():
+    model, x = frozen(nn.Sequential(nn.Linear(12, 20))), torch.randn(3, 12)
+    close(torch.fx.symbolic_trace(model)(x), model(x))
+    graph = torch.export.export(model, (-x,)).run_decompositions().module()
+    for _ in range(2):
+        assert torch.equal(graph(x), model(x))
+
+
 @storages
 def test_a_traced_model_is_saved_with_its_values(storage):
     (model, stock), file = net(storage), io.BytesIO()
     traced = torch.jit.trace(model, IDS)
     with torch.no_grad():
-        for each in (model, stock):
-            each.called.weight[3] = 0
+        model.called.weight[3] = 0
+        stock.called.weight.copy_(model.called.weight)
     torch.jit.save(traced, file)
     file.seek(0)
     for each in (traced, torch.jit.load(file), model):
@@ -185,7 +201,8 @@ def test_a_child_forked_after_freezing_can_run_the_model(dtype):
         import os, signal, numpy as np, torch, mmm.torch
         torch.set_num_threads(2)
         ones = lambda *shape: torch.from_numpy(np.ones(shape, "{dtype}"))
-        model = torch.nn.Sequential(torch.nn.Embedding(1, 1), *(torch.nn.Linear(1, 1, False) for _ in "ab"))
+        layers = (torch.nn.Linear(1, 1, bias=False) for _ in range(2))
+        model = torch.nn.Sequential(torch.nn.Embedding(1, 1), *layers)
         for layer in model:
             layer.weight = torch.nn.Parameter(ones(1024, 1024))
         model[2].weight = model[0].weight

@@ -110,7 +110,7 @@ def test_a_view_sees_later_writes_and_keeps_its_values_past_new_data(storage):
     layer.weight.fill_(0)
     assert not row.any()
     layer.weight.data = torch.randn(5, 12)
-    assert used_weight(layer).all()
+    assert used_weight(layer).any(1).tolist() == [True] * 5
     layer.weight.data = old
     assert torch.equal(used_weight(layer), torch.zeros(70, 12))
 

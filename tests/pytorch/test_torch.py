@@ -14,7 +14,7 @@ import mmm.torch  # noqa: E402
 
 
 @pytest.fixture(autouse=True)
-def native_calls(monkeypatch):
+def native_calls(monkeypatch, reference_machine):
     return kernel_runs(monkeypatch)
 
 
@@ -70,6 +70,10 @@ def test_it_survives_copies_and_saving():
         assert type(clone) is mmm.torch.Linear
         assert torch.equal(clone(x), expected)
     assert b"_linear" not in pickle.dumps(layer)
+
+
+def test_a_private_path_in_old_pickles_opens():
+    assert pickle.loads(b"cmmm.torch._accelerate\naccelerate\n.") is mmm.torch.accelerate
 
 
 def test_gradients_are_torchs_and_the_kernels_run(native_calls):

@@ -22,11 +22,6 @@ SHAPES = [
 ]
 
 
-@pytest.fixture(autouse=True)
-def seed():
-    torch.manual_seed(0)
-
-
 def leaf(*shape, dtype=torch.float64):
     return torch.randn(*shape, dtype=dtype).requires_grad_()
 
@@ -77,6 +72,7 @@ def test_every_kind_of_mask_and_dtype(backend, dtype):
             assert torch.equal(matmul(a, b, a_mask=given), (a * keep) @ b)
 
 
+@pytest.mark.usefixtures("reference_machine")
 def test_both_passes_skip_zeros(backend, monkeypatch):
     x, w = (
         (torch.randn(512, 1024) - 1.8).relu().requires_grad_(),

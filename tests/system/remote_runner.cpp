@@ -1,4 +1,4 @@
-// Runs jobs for test_aarch64.py, which shares a file with it that both map at the same address.
+// Runs programs for test_aarch64.py, which shares a file with it that both map at the same address.
 // Usage: remote_runner RUNTIME KERNELS FILE ADDRESS BYTES. Each byte of input makes the call that
 // starts the file, and is echoed when its status has replaced the first address.
 #include <dlfcn.h>
@@ -21,8 +21,9 @@ int main(int, char** argv) {
   };
   const mmm_call* call = static_cast<mmm_call*>(shared);
   for (char byte; read(0, &byte, 1) == 1;) {
-    const_cast<mmm_program*>(call->program)->parallel =
-        reinterpret_cast<mmm_parallel>(dlsym(runtime, "mmm_pool_run"));
+    mmm_program* program = const_cast<mmm_program*>(call->program);
+    program->parallel = reinterpret_cast<mmm_parallel>(dlsym(runtime, "mmm_pool_run"));
+    if (reinterpret_cast<decltype(&mmm_prepare)>(dlsym(kernels, "mmm_prepare"))(program)) return 1;
     int64_t status = entry("mmm_run")(call);
     while (status == MMM_PAUSED) status = entry("mmm_resume")(call);
     *static_cast<int64_t*>(shared) = status;

@@ -1,4 +1,4 @@
-"""The cross-built kernels under qemu. Python plans here, and hands each job to the emulator."""
+"""The cross-built kernels under qemu. Python plans here, and hands each program to the emulator."""
 
 import ctypes
 import itertools
@@ -66,23 +66,23 @@ def arm(cross_build, dtype, tmp_path):
         def run_there(given):
             call = abi.Call.from_buffer_copy(given)
             program = abi.Program.from_buffer_copy(abi.Program.from_address(call.program))
-            call.program, jobs, call.workspace = (
-                ADDRESS + 128,
-                ADDRESS + 1024,
-                ADDRESS + ARRAY_BYTES,
-            )
-            ctypes.memmove(jobs, program.jobs, program.count * ctypes.sizeof(abi.Job))
-            program.jobs = ctypes.cast(jobs, type(program.jobs))
-            ctypes.memmove(
-                ADDRESS, bytes(call).ljust(128) + bytes(program), 128 + ctypes.sizeof(program)
-            )
+            addresses = given[ctypes.sizeof(call) :]
+            steps, at = (abi.Step * program.count).from_address(ADDRESS + 1024), ADDRESS + 4096
+            for index, step in enumerate(program.steps[: program.count]):
+                steps[index] = step
+                size = int(library.facts[f"struct.{library.facts[f'step.{step.name.decode()}']}"])
+                steps[index].parameters, at = ctypes.memmove(at, step.parameters, size), at + size
+            program.steps = ctypes.cast(ADDRESS + 1024, type(program.steps))
+            call.program, call.workspace = ADDRESS + 128, ADDRESS + ARRAY_BYTES
+            message = (bytes(call) + addresses).ljust(128) + bytes(program)
+            ctypes.memmove(ADDRESS, message, len(message))
             qemu.stdin.write(b".")
             assert qemu.stdout.read(1) == b"."
             return ctypes.c_int64.from_address(ADDRESS).value
 
         # A library of its own, so that no plan for ARM's registers outlives the test.
         library = loader.Library("generic", dtype.itemsize)
-        library.run, library.scratch_bytes, library.group_rows = run_there, lambda _: 4 << 20, 16
+        library.run, library.group_rows = run_there, 16
         policy = resolve(dtype.itemsize, threads=3).replace(library=library)
         yield place_array, policy
     libc.munmap(*place)

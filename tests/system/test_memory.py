@@ -147,6 +147,7 @@ def test_peak_bytes_sees_a_mapping_that_is_not_kept():
 @pytest.mark.parametrize(
     "sizes", [(2048, 2048, 64), (64, 2048, 2048), (100_000, 2, 2), (2, 100_000, 2)]
 )
+@pytest.mark.usefixtures("reference_machine")
 def test_extra_memory_is_within_the_operands_size(method, rng, sizes):
     a, b = operands(rng, *sizes, live=0.1)
     out, bounded = a @ b, 16 << 20
@@ -157,6 +158,7 @@ def test_extra_memory_is_within_the_operands_size(method, rng, sizes):
 @pytest.mark.parametrize(
     "mask", [mmm.Positive(), mmm.Threshold(3), mmm.TopK(9), mmm.BlockMask([[1]], (9, 9))]
 )
+@pytest.mark.usefixtures("reference_machine")
 def test_masks_make_no_full_size_temporary(rng, mask):
     a, b = np.asfortranarray(integers(rng, (1024, 2048))), integers(rng, (2048, 16))
     plain = peak_bytes(lambda: mmm.matmul(a, b, method="stream"))
@@ -170,6 +172,7 @@ def test_kept_workspaces_are_bounded(monkeypatch):
     assert 0 < sum(buffer.size for buffer in memory._kept) <= memory.KEPT_BYTES
 
 
+@pytest.mark.usefixtures("reference_machine")
 def test_the_workspace_of_many_threads_is_kept(rng):
     a, b = operands(rng, 2048, 2048, 2048, live=0.05)
     memory._kept.clear()

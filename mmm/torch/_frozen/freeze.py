@@ -126,8 +126,8 @@ def _identity(weight: Tensor) -> Hashable:
 
 
 def _sources(model: nn.Module, chosen: Iterable[nn.Module]) -> dict[Hashable, nn.Parameter]:
-    """By identity, the parameters whose memory stays in use in another form, and so is followed:
-    by a module that is not frozen, by a layer of the other kind, or by a parameter that overlaps."""
+    """By identity, the parameters that frozen layers must follow. Their memory stays in use by a
+    module that is not frozen, by a layer of the other kind, or by a parameter that overlaps."""
     own, uses = set(chosen), dict[Hashable, dict[bool | None, nn.Parameter]]()
     for module in model.modules():
         for name, parameter in module.named_parameters(recurse=False):
@@ -156,7 +156,7 @@ def _convert(
             store.doubt()
             store.let_go()
             if storage not in (None, store.storage):
-                store = _new_store(layer, storage, name)  # type: ignore[arg-type]
+                store = _new_store(layer, storage, name)
             weight._become(store, weight.dtype)
             made[kind] = weight
         elif kind not in made:

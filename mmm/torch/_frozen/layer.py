@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._host import can_bypass_torch, is_in_onnx_export, is_transformed
+from .._host import can_bypass_torch, is_transformed
 from .._model.layers import as_linear
 from .linear import LinearWithGradients, cut_small, run_linear
 from .narrowing import can_freeze, holds_exactly
@@ -27,18 +27,25 @@ class Frozen(nn.Module):
     def forward(self, input: Tensor) -> Tensor:
         tensors: dict[str, Any] = self._parameters
         weight, bias = tensors.get("weight"), tensors.get("bias")
-        runs = type(weight) is FrozenWeight and weight._runs_as is self._transposed
-        if not runs or "bias" not in tensors:
+        if (
+            type(weight) is not FrozenWeight
+            or weight._runs_as is not self._transposed
+            or "bias" not in tensors
+        ):
             return self._in_torch(input)
-        assert weight is not None
         trained = _trained(weight) if torch.is_grad_enabled() else None
         if not _is_compiling():
             if trained is None and can_bypass_torch(input, bias):
                 return run_linear(input, weight._store, bias, self.threshold)
-            nested = isinstance(input, Tensor) and input.is_nested
-            if nested or is_transformed() or torch._C._is_tracing() or is_in_onnx_export():
+            # torch.fx's proxies cannot say whether they need gradients.
+            odd = input.is_nested if isinstance(input, Tensor) else torch.is_grad_enabled()
+            if odd or is_transformed() or torch._C._is_tracing():
                 return self._in_torch(input)
-            if trained is weight and not holds_exactly(weight._store.storage, weight.dtype):
+            if (
+                trained is not None
+                and trained is not weight._store.tied
+                and not holds_exactly(weight._store.storage, weight.dtype)
+            ):
                 warnings.warn(
                     f"a weight that is frozen in {weight._store.storage.name} cannot learn from "
                     "small updates, which are rounded away; train it before freeze",
@@ -60,7 +67,8 @@ class Frozen(nn.Module):
 
     def _frozen_weights(self) -> dict[str, FrozenWeight]:
         """Pruning and its like keep the weight under another name."""
-        return {name: x for name, x in self._parameters.items() if isinstance(x, FrozenWeight)}
+        tensors: dict[str, Any] = self._parameters
+        return {name: x for name, x in tensors.items() if isinstance(x, FrozenWeight)}
 
     def _describe(self) -> str:
         weight = self._frozen_weights().get("weight")
@@ -75,8 +83,10 @@ class Frozen(nn.Module):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         for name, weight in {} if keep_vars else self._frozen_weights().items():
             tied = weight._store.tied  # is saved in its place, so that a checkpoint ties the two
-            own = tied is None or weight._window
-            destination[prefix + name] = weight.plain().contiguous() if own else tied.detach()
+            if tied is None or weight._window:
+                destination[prefix + name] = weight.plain().contiguous()
+            else:
+                destination[prefix + name] = tied.detach()
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
         before = self._frozen_weights()
@@ -131,32 +141,29 @@ class Frozen(nn.Module):
         elif (new := fn(weight if store.tied is None else store.tied)) is not weight:
             if probe.is_shared():
                 weight.share_memory_()
-            weight.data = new
+            try:
+                weight.data = new
+            except RuntimeError:  # it must become plain, and a view or a graph holds on to it
+                plain = nn.Parameter(new, weight.requires_grad)
+                key = f"_as_{new.dtype}_{new.device}"  # for the layers that share it
+                self._parameters[name] = vars(weight).setdefault(key, plain)
+                return
         if weight.grad is not None:
             weight.grad = fn(weight.grad)
 
-    def _ready_to_follow(self, tied: nn.Parameter, new: Tensor) -> Callable[[], None]:
-        """For a tied parameter that is about to get new data. What may fail is done at once."""
-        same = all(f(new) == f(tied) for f in (Tensor.data_ptr, Tensor.size, Tensor.stride))
-        weights = {} if same and new.dtype == tied.dtype else self._frozen_weights()
-        stores = {
-            name: weight._store_for(new) if can_freeze(new) else None
-            for name, weight in weights.items()
-            if weight._store.tied is tied
-        }
-        old = Tensor.detach(tied)
-
-        def follow() -> None:
-            for name, store in stores.items():
-                if weights[name]._store.tied is tied:
-                    weights[name]._store.source = old  # for views that were taken of it
-                if store is None:
-                    self._parameters[name] = tied
-                else:
-                    store.tie(tied)
-                    weights[name]._become(store, new.dtype)
-
-        return follow
+    def _follow_new_data(self, tied: nn.Parameter, old: Tensor) -> None:
+        for name, weight in self._frozen_weights().items():
+            if weight._store.tied is not tied:
+                continue
+            if not can_freeze(tied):
+                self._parameters[name] = tied
+                continue
+            # Filled at its next use, which is also when a value that it cannot hold is refused.
+            store = weight._store_for(torch.zeros((), dtype=tied.dtype).expand(tied.shape))
+            weight._store.source = old  # for views that were taken before
+            weight._become(store, tied.dtype)
+            tie(self, weight, tied)
+            store.doubt()
 
     # TorchScript, which reads a parameter's memory without asking it.
 

@@ -6,7 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._decomp import register_decomposition
 
+from ..._native import cache
 from ..._native.abi import DONE, Mask
 from ..._operands.arrays import view_of_tensor
 from ..._operands.lower import Lowered
@@ -16,7 +18,7 @@ from ..._run.product import multiply
 from ..._run.reuse import Programs
 from ..._settings.config import state
 from .._host import LIBRARY, host_policy
-from .narrowing import ACTIVATION_DTYPES, widened
+from .narrowing import ACTIVATION_DTYPES, as_weights, widened
 from .store import Store
 
 # Thresholds hold up to this many tokens. More share so many rows of weights that none is spared.
@@ -50,33 +52,47 @@ def _plan_and_run(
     return y, multiply(product, view_of_tensor(y).reshape(tokens, n), policy)
 
 
-def run_linear(x: Tensor, store: Store, bias: Tensor | None, threshold: float) -> Tensor:
+class _Loose:
+    """In a Store's place, for tensors that no frozen weight holds, as in an exported graph."""
+
+    def __init__(self, stored: Tensor, scales: Tensor | None) -> None:
+        self._tensors = stored.contiguous(), None if scales is None else scales.contiguous()
+        self.layout = tuple(x if x is None else (x.shape, x.dtype) for x in self._tensors)
+        self.addresses = tuple(0 if x is None else x.data_ptr() for x in self._tensors)
+
+    def current(self) -> Weights:
+        return as_weights(*self._tensors)
+
+
+def run_linear(x: Tensor, store: Store | _Loose, bias: Tensor | None, threshold: float) -> Tensor:
     """`x @ weight + bias`, of plain CPU tensors.
 
     A model calls this hundreds of times a token, with caches that the weights have just flushed,
     so each line costs about a microsecond. The arguments therefore lead straight to the programs.
     """
-    weights, x, dtype, bias_at, of_bias = store.current(), x.contiguous(), x.dtype, 0, None
+    weights = store.current() if type(store) is Store else None  # which keeps its lists alive
+    kept = weights.programs if weights else cache.SHARED
+    x, dtype, bias_at, of_bias = x.contiguous(), x.dtype, 0, None
     if bias is not None:
         bias = bias.contiguous()
         of_bias, bias_at = (bias.shape, bias.dtype), bias.data_ptr()
     # The settings without the affinity, which torch's threads keep.
     key = (x.shape, dtype, store.layout, of_bias, threshold, state(), torch.get_num_threads())
-    if known := weights.programs.get(key):
+    if known := kept.get(key):
         programs, shape, strides = known
         y, (stored_at, scales_at) = _empty(shape, strides, dtype), store.addresses
         if programs.run(x.data_ptr(), stored_at, y.data_ptr(), bias_at, scales_at) == DONE:
             return y
-    y, planned = _plan_and_run(x, weights, bias, threshold)
+    y, planned = _plan_and_run(x, weights or store.current(), bias, threshold)
     if planned:
-        weights.programs.keep(key, (planned, tuple(y.shape), y.stride()))
+        kept.keep(key, (planned, tuple(y.shape), y.stride()))
     return y
 
 
 def _operator(
     x: Tensor, stored: Tensor, scales: Tensor | None, bias: Tensor | None, threshold: float
 ) -> Tensor:
-    store = Store.find(stored, scales) or Store(stored, scales, False)
+    store = Store.find(stored, scales) or _Loose(stored, scales)
     return run_linear(x, store, bias, threshold)
 
 
@@ -98,6 +114,16 @@ def cut_small(values: Tensor, x: Tensor, threshold: float) -> Tensor:
     if threshold and x.numel() <= MOST_THRESHOLD_TOKENS * x.shape[-1]:
         return values.masked_fill(x.float().abs() <= threshold, 0)
     return values
+
+
+@register_decomposition(
+    torch.ops.mmm.linear.default
+)  # for an exporter that lacks it, as ONNX's does
+def _in_aten(
+    x: Tensor, stored: Tensor, scales: Tensor | None, bias: Tensor | None, threshold: float
+) -> Tensor:
+    y = cut_small(x, x, threshold).float() @ widened(stored, scales, torch.float32)
+    return (y if bias is None else y + bias).to(x.dtype)
 
 
 class LinearWithGradients(torch.autograd.Function):

@@ -36,7 +36,7 @@ class Store:
     def __init__(self, stored: Tensor, scales: Tensor | None, transposed: bool) -> None:
         """`stored` is (inputs, outputs). The layer shows that, or its transpose."""
         self.storage, self.transposed = check_stored(stored, scales), transposed
-        self.is_real = type(stored) is Tensor and stored.is_cpu  # not so while torch traces
+        self.is_real = type(stored) in (Tensor, nn.Parameter) and stored.is_cpu  # and not traced
         self.stored, self.scales = stored.contiguous(), scales
         if scales is not None:
             self.scales = scales.contiguous()
@@ -141,11 +141,13 @@ class Store:
         """Into an aligned box. If the storage cannot hold them, nothing changes."""
         if not self.is_real:
             raise RuntimeError("a traced graph cannot write to a weight; do that before freeze")
-        self.follow()
+        if box is not WHOLE:
+            self.follow()
         self._fill(self._with_unchanged(values, box), values.dtype, box)
         if self.source is not None:
             own = values if self.tied is not None else self._read_stored(values.dtype, box)
             Tensor.detach(self.source)[box] = own
+            torch.autograd.graph.increment_version(self.source)  # not done below autograd
             self._followed = stamp_of(self.source)
 
     def _with_unchanged(self, values: Tensor, box: Box) -> Tensor:

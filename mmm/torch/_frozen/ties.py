@@ -5,7 +5,9 @@ from the first tie on, a hook of torch's sees each parameter that any module is 
 """
 
 import functools
+import multiprocessing.util
 import sys
+import weakref
 from types import FrameType
 from typing import Any
 
@@ -17,6 +19,8 @@ from .store import WRITTEN, Store
 from .watched import TiedParameter, watch
 from .weight import FrozenWeight
 
+_tied_stores: weakref.WeakSet[Store] = weakref.WeakSet()
+
 
 def tie(layer: nn.Module, weight: FrozenWeight, parameter: nn.Parameter) -> None:
     """The layer's weight was made from the parameter, and follows it from now on."""
@@ -24,7 +28,8 @@ def tie(layer: nn.Module, weight: FrozenWeight, parameter: nn.Parameter) -> None
     own = watch(parameter)
     own.layers.add(layer)
     own.last_layer = weight._store.storage, layer.threshold
-    _add_hook()
+    _tied_stores.add(weight._store)
+    _add_hooks()
 
 
 def _is_tying() -> bool:
@@ -59,6 +64,19 @@ def _instead_of(module: nn.Module, name: str, parameter: Any) -> Any:
     return weight
 
 
+def _follow_shared() -> None:
+    """No other process can see that this one wrote to a parameter, so it brings the heads along."""
+    for store in list(_tied_stores):
+        if store.stored.is_shared():
+            store.follow()
+
+
+def _follow_at_exit(_: object = None) -> None:
+    multiprocessing.util.Finalize(None, _follow_shared, exitpriority=0)
+
+
 @functools.cache
-def _add_hook() -> None:
+def _add_hooks() -> None:
+    _follow_at_exit()
+    multiprocessing.util.register_after_fork(_follow_shared, _follow_at_exit)
     nn.modules.module.register_module_parameter_registration_hook(_instead_of)

@@ -39,13 +39,16 @@ class TiedParameter(nn.Parameter):
 
     @data.setter
     def data(self, values: Tensor) -> None:
+        if values is self:  # as in each Module.to that changes nothing
+            return
         if type(values) not in (Tensor, nn.Parameter, TiedParameter):
             values = values.clone()  # of a frozen weight, a plain one
-        self._touch()
-        changes = [layer._ready_to_follow(self, values) for layer in self._watch.layers]
+        old = Tensor.detach(self)
         Tensor.data.__set__(self, values)  # type: ignore[attr-defined]
-        for change in changes:
-            change()
+        self._touch()
+        if (old.data_ptr(), old.shape, old.dtype) != (self.data_ptr(), self.shape, self.dtype):
+            for layer in self._watch.layers:
+                layer._follow_new_data(self, old)
 
     def detach(self) -> Tensor:
         self._touch()
@@ -57,9 +60,12 @@ class TiedParameter(nn.Parameter):
         self._touch()
         return Tensor.numpy(self, force=force)
 
-    def __dlpack__(self, **options: Any) -> Any:  # type: ignore[override]
+    def __dlpack__(self, **options: Any) -> Any:
         self._touch()
         return Tensor.__dlpack__(self, **options)
+
+    def __repr__(self) -> str:  # type: ignore[override]
+        return repr(self._as_plain())
 
     def _as_plain(self) -> nn.Parameter:
         plain = nn.Parameter(Tensor.detach(self), self.requires_grad)
@@ -67,10 +73,10 @@ class TiedParameter(nn.Parameter):
         return plain
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        return self._as_plain().__reduce_ex__(protocol)  # type: ignore[no-untyped-call]
+        return self._as_plain().__reduce_ex__(protocol)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
-        return self._as_plain().__deepcopy__({})  # type: ignore[no-untyped-call]
+        return self._as_plain().__deepcopy__({})
 
 
 def as_normal(tensor: Tensor) -> Tensor:
@@ -99,7 +105,7 @@ def watch(parameter: nn.Parameter) -> Watch:
         with torch.inference_mode(False):
             normal = nn.Parameter(as_normal(parameter), parameter.requires_grad)
         vars(normal).update(vars(parameter))
-        torch.utils.swap_tensors(parameter, normal)  # type: ignore[no-untyped-call]
+        torch.utils.swap_tensors(parameter, normal)
     _watch_optimizers()
     parameter.__class__ = TiedParameter
     assert isinstance(parameter, TiedParameter)

@@ -15,19 +15,20 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_map_only
 
 from ..._api import pickles
+from .dispatch import dispatch
 from .narrowing import can_freeze, own_storage
 from .store import WRITTEN, Box, Store
 from .window import Window
 
 VERSION = 2  # of the pickled form, counted with that of a Prepared
 
-aten = torch.ops.aten
-# These take any strides as fast, and their results do not show them.
-_PRODUCTS = (aten.mm, aten.addmm, aten.bmm, aten.mv, aten.addmv, aten.matmul, aten.linear)
-_READ_NO_VALUE = (aten.empty_like, aten.zeros_like, aten.new_empty, aten.new_zeros)
+
+def _caller() -> str:
+    """The module that called the method that asks."""
+    return str(sys._getframe(2).f_globals.get("__name__"))
 
 
 class FrozenWeight(Tensor):
@@ -75,7 +76,7 @@ class FrozenWeight(Tensor):
         whole = Window(store.shape, (store.shape[1], 1), 0)
         shape, strides, offset = window or whole
         tensor: FrozenWeight = Tensor._make_wrapper_subclass(
-            cls, shape, strides, offset, dtype=dtype, device=store.stored.device
+            cls, shape, strides, offset, dtype=dtype, device=store.stored.device, storage_size=0
         )
         window = None if window == whole else window
         runs = window is None and store.stored.is_cpu
@@ -100,6 +101,10 @@ class FrozenWeight(Tensor):
         weight._is_param = True
         return weight
 
+    def _alias(self, window: Window | None) -> "FrozenWeight":
+        with torch.inference_mode(self.is_inference()):
+            return self._over(self._store, self.dtype, window)
+
     def _become(self, store: Store, dtype: torch.dtype, window: Window | None = None) -> None:
         """In place, for all layers that share it."""
         with torch.inference_mode(self.is_inference()):
@@ -111,12 +116,12 @@ class FrozenWeight(Tensor):
 
     def plain(self) -> Tensor:
         """Its values as an ordinary tensor, which may be a view of `stored`."""
-        return self._values(self._store.read)
+        return self._picked(self._store.read)
 
     def _box(self, window: Window) -> Box:
         return self._store.aligned(window.box(self._store.shape[1]))
 
-    def _values(self, read: Callable[..., Tensor]) -> Tensor:
+    def _picked(self, read: Callable[..., Tensor]) -> Tensor:
         window, width = self._window, self._store.shape[1]
         if window is None:
             return read(self.dtype)
@@ -132,13 +137,11 @@ class FrozenWeight(Tensor):
         ordered = ordered.clone(memory_format=torch.contiguous_format) if copy else ordered
         return ordered.contiguous().permute([order.index(axis) for axis in range(self.ndim)])
 
-    def _read_for(self, func: Any) -> Tensor:
-        if func.overloadpacket in _READ_NO_VALUE:
-            return self._laid_out(self.stored.new_empty(self.shape, dtype=self.dtype))
-        return self.plain() if func.overloadpacket in _PRODUCTS else self._laid_out(self.plain())
-
     def tolist(self) -> Any:
         return self.plain().tolist()
+
+    def __format__(self, format_spec: str) -> str:
+        return format(self.plain(), format_spec)
 
     def __repr__(self, *, tensor_contents: object = None) -> str:  # type: ignore[override]
         return f"FrozenWeight in {self.stored.dtype}, of\n{self.plain()!r}"
@@ -158,7 +161,7 @@ class FrozenWeight(Tensor):
             store.write(around, box)
 
     def _to_edit(self) -> Tensor:
-        return self._laid_out(self._values(self._store.read_exactly), copy=True)
+        return self._laid_out(self._picked(self._store.read_exactly), copy=True)
 
     def _edit(self, method: str, *arguments: Any) -> "FrozenWeight":
         plain = tree_map_only(FrozenWeight, FrozenWeight.plain, arguments)
@@ -208,7 +211,7 @@ class FrozenWeight(Tensor):
         plain, grad = values.detach(), self.grad
         plain = nn.Parameter(plain, self.requires_grad) if isinstance(self, nn.Parameter) else plain
         try:
-            torch.utils.swap_tensors(self, plain)  # type: ignore[no-untyped-call]
+            torch.utils.swap_tensors(self, plain)
         except RuntimeError as error:
             raise RuntimeError(
                 f"a frozen weight that is in use cannot become {tuple(values.shape)} of "
@@ -226,10 +229,11 @@ class FrozenWeight(Tensor):
 
     def numpy(self, *, force: bool = False) -> Any:
         array = self.plain().numpy(force=force)
-        array.flags.writeable = self._is_stored_as_shown()
+        if not self._is_stored_as_shown():
+            array.flags.writeable = False
         return array
 
-    def __dlpack__(self, **options: Any) -> Any:  # type: ignore[override]
+    def __dlpack__(self, **options: Any) -> Any:
         if not (self._is_stored_as_shown() or options.get("copy")):
             raise BufferError(
                 "after freeze this weight's values lie in no memory that DLPack could share; "
@@ -240,7 +244,7 @@ class FrozenWeight(Tensor):
     def _lend(self) -> Tensor:
         """Its storage is then a real one."""
         memory = self._store.lend(self.dtype)
-        torch._functionalize_unsafe_set(self, memory)  # type: ignore[attr-defined]
+        torch._functionalize_unsafe_set(self, memory)
         return memory.as_strided(self.shape, self.stride(), self.storage_offset())
 
     def _lend_to_user(self) -> None:
@@ -249,15 +253,20 @@ class FrozenWeight(Tensor):
             self._store.doubt()
 
     def data_ptr(self) -> int:
+        if _caller().startswith("torch._dynamo"):  # which only wants its alignment
+            return 0
         self._lend_to_user()
         return Tensor.data_ptr(self)
 
     def untyped_storage(self) -> Any:
         # torch's tracers only tell tensors apart by it, and must not double the memory.
-        caller = sys._getframe(1).f_globals.get("__name__", "")
-        if not caller.startswith("torch.") or caller == "torch._tensor":
+        if not _caller().startswith("torch."):
             self._lend_to_user()
         return Tensor.untyped_storage(self)
+
+    def storage(self) -> Any:
+        self._lend_to_user()
+        return Tensor.storage(self)  # type: ignore[no-untyped-call]
 
     def share_memory_(self) -> "FrozenWeight":
         for tensor in (self.stored, self.scales, self._store.tied):
@@ -266,57 +275,17 @@ class FrozenWeight(Tensor):
         return self
 
     def is_shared(self) -> bool:
-        return self.stored.is_shared()
+        return bool(self.stored.is_shared())
 
     # What torch calls.
 
-    def _viewed(self, func: Any, args: Any, kwargs: Any) -> Any:
-        """torch works out the view's strides, on a tensor that has none of the values."""
-        store, dtype = self._store, self.dtype
-        twin = torch.empty(store.shape, dtype=dtype, device="meta")
-        found = func(twin.as_strided(*self._window) if self._window else twin, *args, **kwargs)
-        if any(x.dtype != dtype or x.is_neg() for x in tree_leaves(found)):
-            return func(self._lend(), *args, **kwargs)
-        with torch.inference_mode(self.is_inference()):
-            return tree_map_only(Tensor, lambda x: self._over(store, dtype, _window_of(x)), found)
-
-    def _reshaped_in_place(self, func: Any, args: Any, kwargs: Any) -> "FrozenWeight":
-        if func is aten.set_.source_Tensor:
-            self._set_data(args[0])
-        elif func.overloadpacket in (aten.set_, aten.resize_, aten.resize_as_):
-            raise RuntimeError(f"a frozen weight has no memory for {func}; do that before freeze")
-        else:
-            view = self._viewed(func, args, kwargs)
-            self._become(view._store, view.dtype, view._window)
-        return self
-
     @classmethod
     def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
-        kwargs, first = kwargs or {}, args[0] if args else None
-        if isinstance(first, cls):
-            if func is aten.detach.default:
-                with torch.inference_mode(first.is_inference()):
-                    return cls._over(first._store, first.dtype, first._window)
-            if func.is_view and first._store.is_real:
-                parts = func.decompose(*args, **kwargs)  # in inference mode, reshape comes whole
-                return first._viewed(func, args[1:], kwargs) if parts is NotImplemented else parts
-            if torch.Tag.inplace_view in func.tags:
-                return first._reshaped_in_place(func, args[1:], kwargs)
-        edits = {id(x): (x, x._to_edit()) for x in _written(func, args, kwargs)}
-        plain_args, plain_kwargs = tree_map_only(
-            cls, lambda x: edits[id(x)][1] if id(x) in edits else x._read_for(func), (args, kwargs)
-        )
-        result = func(*plain_args, **plain_kwargs)
-        for target, values in edits.values():
-            if values.shape != target.shape:
-                raise RuntimeError(f"{func} would resize a frozen weight; do that before freeze")
-            target.assign(values)
-        targets = {id(values): target for target, values in edits.values()}
-        return tree_map_only(Tensor, lambda x: targets.get(id(x), x), result) if edits else result
+        return dispatch(cls, func, args, kwargs or {})
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         if self._window:
-            return self._as_plain().__reduce_ex__(protocol)  # type: ignore[no-untyped-call]
+            return self._as_plain().__reduce_ex__(protocol)
         self._store.follow()
         return FrozenWeight, (VERSION, self.stored, self.scales, self.dtype, self.transposed)
 
@@ -345,15 +314,3 @@ class FrozenWeight(Tensor):
         (dtype, transposed, window), tensors = rest, (inner["stored"], inner.get("scales"))
         store = Store.find(*tensors) if type(tensors[0]) is Tensor else None
         return FrozenWeight._over(store or Store(*tensors, transposed), dtype, window)
-
-
-def _window_of(view: Tensor) -> Window:
-    return Window(tuple(view.shape), view.stride(), int(view.storage_offset()))
-
-
-def _written(func: Any, args: Any, kwargs: Any) -> list[FrozenWeight]:
-    given = dict(zip((x.name for x in func._schema.arguments), args, strict=False)) | kwargs
-    names = [x.name for x in func._schema.arguments if x.alias_info and x.alias_info.is_write]
-    return [
-        x for x in tree_leaves([given.get(name) for name in names]) if isinstance(x, FrozenWeight)
-    ]

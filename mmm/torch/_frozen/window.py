@@ -7,11 +7,15 @@ from torch import Tensor
 
 
 class Window(NamedTuple):
-    """As the arguments of `as_strided`. It is not empty."""
+    """As the arguments of `as_strided`."""
 
     shape: Sequence[int]
     strides: Sequence[int]
     offset: int
+
+    @classmethod
+    def of(cls, view: Tensor) -> "Window":
+        return cls(tuple(view.shape), view.stride(), int(view.storage_offset()))
 
     def _reach(self, width: int) -> tuple[int, int]:
         """Its last row and column, if no step passed the end of a row."""
@@ -25,7 +29,7 @@ class Window(NamedTuple):
         return self._reach(width)[1] >= width
 
     def box(self, width: int) -> tuple[slice, slice]:
-        """The rows and columns that hold it."""
+        """The rows and columns that hold it, if it is not empty."""
         (top, left), (row, col) = divmod(self.offset, width), self._reach(width)
         cols = slice(0, width) if col >= width else slice(left, col + 1)
         return slice(top, row + col // width + 1), cols
