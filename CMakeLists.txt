@@ -32,6 +32,8 @@ endif()
 # Only simd::fma may fuse, or back ends would round differently. Nothing needs libstdc++.
 add_compile_options(-Wall -Wextra -ffp-contract=off -fno-math-errno -fno-strict-aliasing
                     -fno-exceptions -fno-rtti -fno-threadsafe-statics)
+# Where a hot loop falls in a cache line is worth 5%, and must not hang on the code around it.
+add_compile_options(-falign-functions=64 -falign-loops=32)
 add_link_options(-static-libgcc LINKER:--as-needed
                  LINKER:--version-script=${CMAKE_SOURCE_DIR}/kernels/exports.map)
 if(MMM_WERROR)

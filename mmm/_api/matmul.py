@@ -101,7 +101,7 @@ def matmul(
         if type(y) is np.ndarray and a.flags.aligned and y.flags.aligned:
             settings = resolve(4, method, backend, threads, reproducible)
             a_at, b_at = address(a), address(y)
-            key = settings, layout_key(a, y, a_at == b_at)
+            key = layout_key(settings, a, y, a_at == b_at)
             if known := kept.get(key):
                 programs, shape, dtype, empty, blas_threads, always_blas = known
                 if not always_blas:

@@ -141,7 +141,8 @@ class MLP:
         mask = _lower_neurons(neurons, (*leading, hidden), dtype)
         y = memory.empty((*leading, outputs), dtype)
         if y.size:
-            a = Input(*lower(None, np.atleast_2d(array), visible, "x", "x")).operand(dtype, policy)
+            rows = array if array.ndim > 1 else array[None]
+            a = Input(*lower(None, rows, visible, "x", "x")).operand(dtype, policy)
             block = self._block if dtype == self._dtype else self._block_in(dtype, policy)
             run_block(block, a, mask, y.reshape(math.prod(leading), outputs), policy)
         return y

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import struct
+from collections.abc import Callable
 from ctypes import Structure
 
 from . import abi
@@ -16,9 +17,12 @@ SLICE_NANOSECONDS = 100_000_000  # a call pauses after this long, so that Ctrl-C
 
 
 @functools.cache
-def _call_format(addresses: int) -> struct.Struct:
-    """A Call and its table as bytes, which ctypes passes as a pointer. A Structure is slower."""
-    return struct.Struct(f"{len(abi.Call._fields_) + addresses}Q")
+def _packer(words: int) -> Callable[..., bytes]:
+    """ctypes passes bytes as a pointer, and they are much faster to make than a Structure."""
+    return struct.Struct(f"{words}Q").pack
+
+
+_pack_call = _packer(len(abi.Call._fields_))
 
 
 class Program:
@@ -31,12 +35,12 @@ class Program:
         self.address, self.threads = ctypes.addressof(native), native.threads
         if library.prepare(self.address) != abi.DONE:
             raise BackendError(f"a program names something that the library lacks; {REBUILD}")
-        self.nbytes, self._pack = native.workspace_bytes, _call_format(native.addresses).pack
+        self.nbytes, self._pack = native.workspace_bytes, _packer(native.addresses)
 
     def run(self, *addresses: int) -> int:
         """Bind one address to each slot and run to the end, with pauses for signal handlers."""
         workspace = borrow(self.nbytes)
-        call = self._pack(self.address, workspace.address, *addresses)
+        call = _pack_call(self.address, workspace.address) + self._pack(*addresses)
         status: int = self.library.run(call)
         while status == PAUSED:
             status = self.library.resume(call)

@@ -134,13 +134,13 @@ def addressable(matrix: Array, dtype: np.dtype[Any]) -> Array:
     )
 
 
-def layout_key(a: Array, b: Array, same_start: bool) -> tuple[Hashable, ...]:
+def layout_key(policy: Hashable, a: Array, b: Array, same_start: bool) -> tuple[Hashable, ...]:
     """All that a program's steps may depend on, of two arrays that are read where they lie."""
-    return a.shape, a.strides, a.dtype, b.shape, b.strides, b.dtype, same_start
+    return policy, a.shape, a.strides, a.dtype, b.shape, b.strides, b.dtype, same_start
 
 
 def are_transposes(a: Array, b: Array) -> bool:
-    return address(a) == address(b) and (a.shape, a.strides) == (b.shape[::-1], b.strides[::-1])
+    return a.shape == b.shape[::-1] and a.strides == b.strides[::-1] and address(a) == address(b)
 
 
 def is_direct_target(matrix: Array) -> bool:

@@ -163,7 +163,7 @@ class Product(NamedTuple):
     @property
     def is_gram(self) -> bool:
         """Whether it is `x @ x.T`."""
-        return self.a.plain and self.b.plain and are_transposes(self.a.array, self.b.array)
+        return are_transposes(self.a.array, self.b.array) and self.a.plain and self.b.plain
 
     @property
     def is_reusable(self) -> bool:
@@ -173,16 +173,19 @@ class Product(NamedTuple):
             for x in (self.a, self.b)
         )
 
-    def key(self, c: Array) -> Hashable:
+    def key(self, c: Array, policy: Hashable, kind: Hashable) -> Hashable:
         """Equal for whole products that one program can do, each on its own `addresses`."""
         a, b, out_mask, (bias, activation) = self
         return (
-            layout_key(a.array, b.array, self.is_gram),
-            *(mask and mask.key for mask in (a.mask, b.mask, out_mask)),
+            layout_key(policy, a.array, b.array, self.is_gram),
+            a.mask and a.mask.key,
+            b.mask and b.mask.key,
+            out_mask and out_mask.key,
             None if bias is None else bias.dtype,
             activation,
             c.strides,
             c.dtype,
+            kind,
         )
 
     def addresses(self, c: Array) -> tuple[int, ...]:

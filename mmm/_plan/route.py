@@ -83,7 +83,7 @@ def _stream_few_rows(
         if few.m <= FEW_ROWS and few.b_in_place and few.n >= policy.library.lanes:
             if few.m <= UNSAMPLED_ROWS or p.m * p.k * p.n < UNSAMPLED_TERMS:
                 return one_kernel(few, policy.replace(method=kernel.step)), None
-            found = sample(product, policy.library)
+            found = sample(product, policy.library, known=p)
             problem = found.problem.flipped() if few.transposed else found.problem
             return one_kernel(problem, policy.replace(method=kernel.name)), found
     return None
@@ -111,7 +111,7 @@ def find_route(product: Product, policy: Policy) -> Route:
     if a.plain and b.plain and not listed and is_plainly_dense(p, policy):
         return Route(product, rows, cols, one_kernel(p, policy.replace(method="dense")), None, True)
 
-    found = sample(product, policy.library)
+    found = sample(product, policy.library, known=p)
     # A kernel that was asked for by name keeps to the packed form of a Prepared.
     may_drop = policy.method == "auto" or not (b.kept or policy.method == "dense")
     may_drop &= found.problem.depths <= WORTH_SELECTING

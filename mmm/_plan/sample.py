@@ -80,9 +80,13 @@ def unsampled(product: Product, library: Library) -> Problem:
 
 
 def sample(
-    product: Product, library: Library, probes: int = 0, stack: abi.Stack | None = None
+    product: Product,
+    library: Library,
+    probes: int = 0,
+    stack: abi.Stack | None = None,
+    known: Problem | None = None,
 ) -> Sample:
-    """With a stack, `product` is its first."""
+    """With a stack, `product` is its first. `known` is what `unsampled` says of it."""
     (a, b, out_mask, _), (m, k, n) = product, product.sizes
     band_rows = round_up(ceil_div(m, abi.MAX_BANDS), library.block)
     probes = probes or min(
@@ -95,7 +99,7 @@ def sample(
     library.sample(sampling, found)
     kept, kept_tiles = _kept_shares(out_mask, library) if out_mask else (1, 1)
     listed = b.keeps_wide_forms or (bool(b.kept) and found.rounded_b <= MOST_LISTED)
-    problem = unsampled(product, library)._replace(
+    problem = (known or unsampled(product, library))._replace(
         a=found.rounded_a,
         depths=found.rounded_depths,
         b=found.rounded_b_vectors,

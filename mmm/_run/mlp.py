@@ -84,7 +84,8 @@ def _run_as_one(
     block: Block, x: Operand, neurons: Lowered | None, y: Array, policy: Policy
 ) -> bool:
     """Returns whether that could be done. A NaN is left to the products' zero rule."""
-    if x.mask or not runs_as_one(*x.shape, len(block.w2.array), policy):
+    tokens, inputs = x.array.shape
+    if x.mask or not runs_as_one(tokens, inputs, len(block.w2.array), policy):
         return False
     if not (block.w1.weights and block.w2.weights):  # then they are passing copies
         return False

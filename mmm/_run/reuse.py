@@ -39,14 +39,14 @@ class Programs:
             self.by_key.keep(native.key, program)
         self.last = program
 
-    def run(self, a: int, b: int, c: int, bias: int = 0, scales: int = 0) -> int:
+    def run(self, *addresses: int) -> int:
         program = self.last
         if program is None:
             return UNPLANNED
-        status = program.run(a, b, c, bias, scales)
+        status = program.run(*addresses)
         if status >= FIRST_KEY:
             program = self.by_key.get(status)
-            if program is None or (status := program.run(a, b, c, bias, scales)) >= FIRST_KEY:
+            if program is None or (status := program.run(*addresses)) >= FIRST_KEY:
                 return UNPLANNED
             self.last = program
         return status if program.steps else USE_BLAS
@@ -54,6 +54,6 @@ class Programs:
 
 def programs_for(product: Product, c: Array, policy: Policy, kind: Hashable = None) -> Programs:
     """`kind` tells apart programs that do more than this one product."""
-    key, cache = (policy, product.key(c), kind), product.b.programs
+    key, cache = product.key(c, policy, kind), product.b.programs
     programs: Programs = cache.get(key) or cache.keep(key, Programs())
     return programs
