@@ -1,4 +1,9 @@
-"""Masked matrix multiplication: `a @ b` on the CPU, skipping the zeros it finds at run time."""
+"""Masked matrix multiplication: `a @ b` on the CPU, skipping the zeros it finds at run time.
+
+Attributes:
+    METHODS: The names that `method` takes: "auto", "dense", and each native kernel's.
+    __version__: The release, as a string.
+"""
 
 from . import _names
 from ._api.info import info

@@ -25,17 +25,28 @@ REPORT_PROBES = 4096
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """What `plan` returns. Densities are estimated from a sample, after masks."""
+    """What `plan` returns. Print it. Densities are estimated from a sample, after masks.
+
+    Attributes:
+        backend, threads: What it would run on.
+        method: Where bands of rows get different kernels, the one that takes longest.
+        a_density: The share of a's entries that are not zero.
+        b_density: The share of b's vectors that hold a non-zero.
+        work: The share of dense multiply-adds that the method is left with.
+        speedup: The estimate against dense.
+        notes: What is skipped, and hints where a change would pay.
+        transposed: Whether it runs as `(b.T @ a.T).T`, and so skips single zeros of b.
+    """
 
     backend: str
-    method: str  # where bands of rows get different kernels, the one that takes longest
+    method: str
     threads: int
-    a_density: float  # the share of A's entries that are not zero
-    b_density: float  # the share of B's vectors that hold a non-zero
-    work: float  # the share of dense multiply-adds that the method is left with
-    speedup: float  # the estimate against dense
+    a_density: float
+    b_density: float
+    work: float
+    speedup: float
     notes: tuple[str, ...] = ()
-    transposed: bool = False  # it runs as (b.T @ a.T).T, and so skips single zeros of b
+    transposed: bool = False
 
     def __str__(self) -> str:
         threads = "1 thread" if self.threads == 1 else f"{self.threads} threads"

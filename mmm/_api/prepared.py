@@ -32,6 +32,7 @@ class Prepared(Holder):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """As `b` had it."""
         return tuple(self._weights.values.shape)
 
     @property
@@ -41,6 +42,7 @@ class Prepared(Holder):
 
     @property
     def storage(self) -> str:
+        """Its name, such as "int8"."""
         return self._weights.storage.name
 
     @property

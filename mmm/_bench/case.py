@@ -15,7 +15,8 @@ Record = dict[str, Any]
 class Options(NamedTuple):
     size: int
     rounds: int
-    models: tuple[str, ...] = ()  # for the suites that generate text; each has its own default
+    models: tuple[str, ...]  # for the suites that generate text; each has its own default
+    shared: dict[Any, Record]  # cases that more than one suite shows
 
     def scaled(self, length: int) -> int:
         """A length that is meant for the default size."""

@@ -61,7 +61,8 @@ def _describe_run(options: Options) -> Record:
     for package in _PACKAGES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[package] = importlib.metadata.version(package)
-    return {"cpu": found["cpu"], **get_config(), "versions": versions, **options._asdict()}
+    asked = {"size": options.size, "rounds": options.rounds, "models": options.models}
+    return {"cpu": found["cpu"], **get_config(), "versions": versions, **asked}
 
 
 def _format_result(result: dict[str, float]) -> str:
@@ -114,7 +115,7 @@ def _check(args: argparse.Namespace) -> None:
 def bench(args: argparse.Namespace) -> None:
     names = [parse_name(name, (*SUITES, "all"), "the suite") for name in args.suites or ["quick"]]
     _check(args)
-    options = Options(args.size, args.rounds, tuple(args.models))
+    options = Options(args.size, args.rounds, tuple(args.models), {})
     with contextlib.ExitStack() as stack:
         stack.enter_context(config_context(backend=args.backend, threads=args.threads))
         stack.enter_context(everyone_on(get_config()["threads"], only_numpy=names == ["quick"]))

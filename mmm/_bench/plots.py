@@ -57,25 +57,24 @@ def _lines(figure: Any, records: list[Record], key: str) -> None:
 
 
 def _heat_maps(figure: Any, records: list[Record]) -> None:
-    levels = sorted({record["case"]["a_zeros"] for record in records})
-    figure.set_size_inches(13, 4.6)
+    down, across = (sorted({x["case"][key] for x in records}) for key in ("a_zeros", "b_zeros"))
+    figure.set_size_inches(14, 4.2)
     titles = ("mmm against the fastest dense", "mmm against the best rival, conversion free",
               "the paper's method against the best rival")  # fmt: skip
     for panel, axes in enumerate(figure.subplots(1, 3)):
-        grid = np.zeros((len(levels), len(levels)))
+        grid = np.zeros((len(down), len(across)))
         for record in records:
             speed = {name: result["speedup"] for name, result in record["results"].items()}
             best = max((name for name in speed if "mmm" not in name), key=speed.__getitem__)
-            i, j = (levels.index(record["case"][key]) for key in ("a_zeros", "b_zeros"))
+            i, j = down.index(record["case"]["a_zeros"]), across.index(record["case"]["b_zeros"])
             grid[i, j] = speed["mmm pattern" if panel == 2 else "mmm"] / (
                 speed[best] if panel else 1
             )
             rival = "\n" + best.removesuffix(CONVERTED).replace(" ", "\n") if panel == 1 else ""
             axes.text(j, i, f"{grid[i, j]:.1f}x{rival}", ha="center", va="center", size=8)
         axes.imshow(np.log2(grid), origin="lower", cmap="RdYlGn", vmin=-7, vmax=7)
-        labels = [f"{level:.0%}" for level in levels]
-        axes.set_xticks(range(len(levels)), labels)
-        axes.set_yticks(range(len(levels)), labels)
+        axes.set_xticks(range(len(across)), [f"{level:.0%}" for level in across])
+        axes.set_yticks(range(len(down)), [f"{level:.0%}" for level in down])
         axes.set(xlabel="zeros in B", ylabel="zeros in A")
         axes.set_title(titles[panel], size=10)
 

@@ -22,18 +22,28 @@ def quick(options: Options) -> Iterator[Record]:
         yield options.race(contenders, size=options.size, zeros=zeros, method=plan(a, b).method)
 
 
+def _every_rival(options: Options, a_zeros: float, b_zeros: float) -> Record:
+    """Timed once in a run, so that suites agree on the cases that they share."""
+    if (a_zeros, b_zeros) not in options.shared:
+        names = tuple(RIVALS) if a_zeros >= 0.5 else DENSE
+        names = tuple(name for name in names if b_zeros or name != "MKL sparse-sparse")
+        contenders = field(*pair(options.size, a_zeros, b_zeros), names)
+        options.shared[a_zeros, b_zeros] = options.race(contenders)
+    return options.shared[a_zeros, b_zeros]
+
+
 def sparsity(options: Options) -> Iterator[Record]:
     """Every rival, against the share of zeros in both operands."""
     for zeros in (0.0, 0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99):
-        names = tuple(RIVALS) if zeros >= 0.5 else DENSE
-        yield options.race(field(*pair(options.size, zeros, zeros), names), zeros=zeros)
+        yield _every_rival(options, zeros, zeros) | {"case": {"zeros": zeros}}
 
 
 def heatmap(options: Options) -> Iterator[Record]:
     """Every rival, over the zeros of A and of B."""
-    for a_zeros, b_zeros in itertools.product((0.6, 0.8, 0.9, 0.95), repeat=2):
-        contenders = field(*pair(options.size, a_zeros, b_zeros))
-        yield options.race(contenders, a_zeros=a_zeros, b_zeros=b_zeros)
+    levels = (0.6, 0.8, 0.9, 0.95)
+    for a_zeros, b_zeros in itertools.product(levels, (0.0, *levels)):
+        case = {"a_zeros": a_zeros, "b_zeros": b_zeros}
+        yield _every_rival(options, a_zeros, b_zeros) | {"case": case}
 
 
 def planner(options: Options) -> Iterator[Record]:

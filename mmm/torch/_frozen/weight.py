@@ -23,7 +23,7 @@ from .narrowing import can_freeze, own_storage
 from .store import WRITTEN, Box, Store
 from .window import Window
 
-VERSION = 2  # of the pickled form, counted with that of a Prepared
+FIRST_VERSION = 2  # of the pickled form, counted with that of a Prepared
 
 
 def _caller() -> str:
@@ -287,7 +287,8 @@ class FrozenWeight(Tensor):
         if self._window:
             return self._as_plain().__reduce_ex__(protocol)
         self._store.follow()
-        return FrozenWeight, (VERSION, self.stored, self.scales, self.dtype, self.transposed)
+        version = max(FIRST_VERSION, self._store.storage.pickle_version)
+        return FrozenWeight, (version, self.stored, self.scales, self.dtype, self.transposed)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
         if self._window:
@@ -311,6 +312,7 @@ class FrozenWeight(Tensor):
 
     @staticmethod
     def __tensor_unflatten__(inner: dict[str, Tensor], rest: Any, *_: object) -> "FrozenWeight":
-        (dtype, transposed, window), tensors = rest, (inner["stored"], inner.get("scales"))
+        dtype, transposed, window = (*rest, None)[:3]  # a graph exported earlier has no window
+        tensors = (inner["stored"], inner.get("scales"))
         store = Store.find(*tensors) if type(tensors[0]) is Tensor else None
         return FrozenWeight._over(store or Store(*tensors, transposed), dtype, window)

@@ -9,12 +9,23 @@ MOST_LINES = 24
 
 @dataclass(frozen=True)
 class LayerReport:
+    """What a `Report` says of one layer.
+
+    Attributes:
+        name: As in `named_modules`.
+        sparsity: The share of zeros in its input, if `accelerate` saw that.
+        swapped: Whether it was swapped, or frozen.
+        reason: Why, or why not.
+        storage: Its name if the layer is frozen, and else None.
+        bytes_before, bytes_after: Of its weight; from `freeze` only.
+    """
+
     name: str
-    sparsity: float | None  # the share of zeros in its input, if it was seen
+    sparsity: float | None
     swapped: bool
     reason: str
-    storage: str | None = None  # if it is frozen
-    bytes_before: int = 0  # of its weight; from `freeze` only
+    storage: str | None = None
+    bytes_before: int = 0
     bytes_after: int = 0
 
 
@@ -24,14 +35,20 @@ def _megabytes(before: int, after: int) -> str:
 
 @dataclass(frozen=True)
 class Report:
-    """What `accelerate` or `freeze` saw and did. Print it."""
+    """What `accelerate` or `freeze` saw and did. Print it.
+
+    Attributes:
+        layers: A `LayerReport` for each `Linear` and `Conv1D`.
+        bytes_before, bytes_after: Of all the model's parameters; from `freeze` only.
+    """
 
     layers: tuple[LayerReport, ...]
-    bytes_before: int | None = None  # of all the model's parameters; from `freeze` only
+    bytes_before: int | None = None
     bytes_after: int | None = None
 
     @property
     def swapped(self) -> list[str]:
+        """The names of the layers that were swapped, or frozen."""
         return [layer.name for layer in self.layers if layer.swapped]
 
     def _frozen_lines(self) -> list[tuple[str, str]]:
