@@ -1,7 +1,7 @@
-// Gemv is stream for a token or a few: its time is the bytes of B that it reads. It reads each live
-// row once, in its own storage and where it lies, several of them side by side while the next ones
-// are fetched. The rows of A share each widened vector, zeros and all, so with many rows that are
-// sparse it wastes its multiply-adds.
+// Gemv is stream for a token or a few. Its time is the bytes of B, or in int8 widening them. It
+// reads each live row once, in its own storage and where it lies, several of them side by side
+// while the next ones are fetched. The rows of A share each widened vector, zeros and all, so with
+// many rows that are sparse it wastes its multiply-adds.
 //
 // B is row-major, and has no mask and no selection of columns.
 #pragma once

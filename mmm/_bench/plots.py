@@ -70,7 +70,11 @@ def _heat_maps(figure: Any, records: list[Record]) -> None:
             grid[i, j] = speed["mmm pattern" if panel == 2 else "mmm"] / (
                 speed[best] if panel else 1
             )
-            rival = "\n" + best.removesuffix(CONVERTED).replace(" ", "\n") if panel == 1 else ""
+            rival = (
+                "\n" + best.removesuffix(CONVERTED).replace(" ", "\n").replace("-", "-\n")
+                if panel == 1
+                else ""
+            )
             axes.text(j, i, f"{grid[i, j]:.1f}x{rival}", ha="center", va="center", size=8)
         axes.imshow(np.log2(grid), origin="lower", cmap="RdYlGn", vmin=-7, vmax=7)
         axes.set_xticks(range(len(across)), [f"{level:.0%}" for level in across])

@@ -161,6 +161,25 @@ def test_training_the_embedding_gets_the_heads_gradient():
     close(model(IDS), stock(IDS))
 
 
+def test_a_head_that_is_asked_to_train_does_so_or_says_where_its_gradient_goes():
+    model = frozen(tied()).requires_grad_(True)
+    with pytest.warns(UserWarning, match="goes to the embedding"):
+        model(IDS)
+    model[0].requires_grad_(False)
+    before = model[0].weight.clone()
+    model(IDS).sum().backward()
+    torch.optim.SGD(model[1].parameters(), 1e-6).step()  # too small for int8 alone
+    assert (model[0].weight != before).all()
+    assert is_in_step(model[1], model[0], "int8")
+
+
+@torch.no_grad()
+def test_a_shallow_copy_does_not_hide_a_write():
+    model = frozen(tied())
+    model[0].weight.mul_(2)
+    assert is_in_step(copy.copy(model[1]), model[0], "int8")
+
+
 def test_the_embeddings_weight_is_still_a_parameter():
     weight = frozen(tied())[0].weight
     assert nn.Parameter(weight).data_ptr() == weight.data_ptr()

@@ -124,14 +124,17 @@ def test_int8_does_not_drift_under_16_bit_writes():
     close((layer.weight.stored, layer.weight.scales), before, rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("way", ["data", "index", "T"])
+@pytest.mark.parametrize("way", ["data", "index", "T", "assign"])
 @torch.no_grad()
 def test_what_the_storage_cannot_hold_is_refused_whole(way):
     layer, x = frozen(nn.Linear(12, 70, bias=False)), torch.randn(70, 12)
     before, x[1, 3] = used_weight(layer), torch.inf
-    write = (lambda w, x: w.T.copy_(x.T)) if way == "T" else WRITES[way]
+    writes = WRITES | {
+        "T": lambda w, x: w.T.copy_(x.T),
+        "assign": lambda w, x: layer.load_state_dict({"weight": x}, assign=True),
+    }
     with pytest.raises(ValueError, match=r"after freeze.*int8"):
-        write(layer.weight, x)
+        writes[way](layer.weight, x)
     assert torch.equal(used_weight(layer), before)
 
 
@@ -295,6 +298,8 @@ def test_layers_that_share_memory_in_another_form_follow_each_other(other):
     first.weight[3] = 0.5
     assert used_weight(second)[:, 3].eq(0.5).all()
     assert torch.equal(used_weight(second), used_weight(first).T)
+    with torch.enable_grad():
+        assert not first(torch.ones(12)).requires_grad
 
 
 @torch.no_grad()

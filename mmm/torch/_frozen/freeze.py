@@ -1,7 +1,6 @@
 """Takes over a model's weights for inference, a layer at a time."""
 
 import difflib
-import itertools
 import math
 import numbers
 from collections.abc import Hashable, Iterable, Mapping
@@ -134,14 +133,17 @@ def _sources(model: nn.Module, chosen: Iterable[nn.Module]) -> dict[Hashable, nn
             kind = isinstance(module, nn.Linear) if module in own and name == "weight" else None
             if _is_in_memory(parameter):
                 uses.setdefault(_identity(parameter), {})[kind] = parameter
-    first = {key: kinds.get(None, next(iter(kinds.values()))) for key, kinds in uses.items()}
     shared = {key for key, kinds in uses.items() if len(kinds) > 1}
-    spans = sorted(((extent(x), key) for key, x in first.items()), key=lambda span: span[0].start)
-    for index, (span, key) in enumerate(spans):
-        later = itertools.islice(spans, index + 1, None)
-        for _, other in itertools.takewhile(lambda x, span=span: x[0].start in span, later):  # type: ignore[misc]
-            shared |= {key, other}
-    return {key: first[key] for key in shared}
+    first = {key: next(iter(kinds.values())) for key, kinds in uses.items()}
+    reaching: list[tuple[int, Hashable]] = []  # the ends of those that start earlier
+    for span, key in sorted(
+        ((extent(x), key) for key, x in first.items()), key=lambda x: x[0].start
+    ):
+        if reaching := [(stop, other) for stop, other in reaching if stop > span.start]:
+            shared |= {key, *(other for _, other in reaching)}
+        reaching.append((span.stop, key))
+    # One that no module goes on holding must not take the gradients.
+    return {key: uses[key].get(None, nn.Parameter(first[key].detach(), False)) for key in shared}
 
 
 def _convert(

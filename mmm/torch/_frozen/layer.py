@@ -41,16 +41,8 @@ class Frozen(nn.Module):
             odd = input.is_nested if isinstance(input, Tensor) else torch.is_grad_enabled()
             if odd or is_transformed() or torch._C._is_tracing():
                 return self._in_torch(input)
-            if (
-                trained is not None
-                and trained is not weight._store.tied
-                and not holds_exactly(weight._store.storage, weight.dtype)
-            ):
-                warnings.warn(
-                    f"a weight that is frozen in {weight._store.storage.name} cannot learn from "
-                    "small updates, which are rounded away; train it before freeze",
-                    stacklevel=2,
-                )
+            if trained is not None and weight.requires_grad:
+                _warn_of_training(weight, trained)
         arguments = input, weight.stored, weight.scales, bias, self.threshold
         if torch.is_grad_enabled() and (
             trained is not None or input.requires_grad or (bias is not None and bias.requires_grad)
@@ -94,16 +86,18 @@ class Frozen(nn.Module):
         for name, weight in before.items():  # with assign=True, torch has replaced it
             new = self._parameters[name]
             if new is not None and not isinstance(new, FrozenWeight) and can_freeze(new):
-                store = Store.of(new, weight._store.storage, self._transposed, arguments[1] + name)
+                self._parameters[name] = weight  # type: ignore[assignment]  # if it is refused
+                label = f"{arguments[1]}{name}, loaded after freeze,"
+                store = Store.of(new, weight._store.storage, self._transposed, label)
                 made = FrozenWeight._parameter(store, new.dtype).requires_grad_(new.requires_grad)
                 self._parameters[name] = made  # type: ignore[assignment]
 
     def __getstate__(self) -> dict[str, Any]:
         state: dict[str, Any] = super().__getstate__()  # type: ignore[no-untyped-call]
-        tied = (weight._store.tied for weight in self._frozen_weights().values())
-        return state | (
-            {"_tied": found} if (found := tuple(x for x in tied if x is not None)) else {}
-        )
+        stores = [x._store for x in self._frozen_weights().values() if x._store.tied is not None]
+        for store in stores:
+            store.follow()  # the copy takes the two to be in step
+        return state | {"_tied": tuple(store.tied for store in stores)} if stores else state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)  # type: ignore[no-untyped-call]
@@ -127,10 +121,8 @@ class Frozen(nn.Module):
             self._parameters.update(weights)  # type: ignore[arg-type]
 
     def _convert(self, name: str, weight: FrozenWeight, fn: Callable[[Tensor], Tensor]) -> None:
-        store, probe = (
-            weight._store,
-            fn(torch.zeros(1, 1, dtype=weight.dtype, device=weight.device)),
-        )
+        store = weight._store
+        probe = fn(torch.zeros(1, 1, dtype=weight.dtype, device=weight.device))
         if store.tied is not None and not can_freeze(probe):
             self._parameters[name] = store.tied
             return
@@ -197,10 +189,23 @@ class FrozenLinear(Frozen, nn.Linear):
 def _trained(weight: FrozenWeight) -> Tensor | None:
     """The parameter that gets the weight's gradient."""
     tied = weight._store.tied
-    return (
-        tied
-        if tied is not None and tied.requires_grad
-        else weight
-        if weight.requires_grad
-        else None
-    )
+    if tied is not None and tied.requires_grad:
+        return tied
+    return weight if weight.requires_grad else None
+
+
+def _warn_of_training(weight: FrozenWeight, trained: Tensor) -> None:
+    """For a weight that was asked to train, and will not as a plain one would."""
+    store = weight._store
+    if trained is not weight:
+        warnings.warn(
+            "a frozen head's gradient goes to the embedding that it is tied to; give the optimizer "
+            "that parameter",
+            stacklevel=3,
+        )
+    elif store.tied is None and not holds_exactly(store.storage, weight.dtype):
+        warnings.warn(
+            f"a weight that is frozen in {store.storage.name} cannot learn from small updates, "
+            "which are rounded away; train it before freeze",
+            stacklevel=3,
+        )

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor, nn
 
 from ..._native.abi import SCALE_RUN
-from ..._native.memory import Array
 from ..._native.storages import Storage
 from ..._operands import convert
 from ..._operands.arrays import as_stored
@@ -92,10 +91,8 @@ class Store:
 
     def _look(self) -> None:
         weights = as_weights(self.stored, self.scales)
-        self._is_pruned, self._state = (
-            bool(weights.values.size) and convert.is_pruned(weights),
-            None,
-        )
+        self._is_pruned = bool(weights.values.size) and convert.is_pruned(weights)
+        self._state = None
 
     # The values, for torch.
 
@@ -143,7 +140,7 @@ class Store:
             raise RuntimeError("a traced graph cannot write to a weight; do that before freeze")
         if box is not WHOLE:
             self.follow()
-        self._fill(self._with_unchanged(values, box), values.dtype, box)
+        self._fill(values, box)
         if self.source is not None:
             own = values if self.tied is not None else self._read_stored(values.dtype, box)
             Tensor.detach(self.source)[box] = own
@@ -158,11 +155,10 @@ class Store:
         old = self._read_stored(torch.float32, box)
         return torch.where(values == old.to(values.dtype), old, values)
 
-    def _fill(self, values: Tensor, dtype: torch.dtype, box: Box) -> None:
-        array: Array = as_stored(values, WRITTEN)[0]
-        new = as_weights(
-            *narrowed(array.T if self.transposed else array, dtype, self.storage, WRITTEN)
-        )
+    def _fill(self, values: Tensor, box: Box) -> None:
+        array = as_stored(self._with_unchanged(values, box), WRITTEN)[0]
+        by_depth = array.T if self.transposed else array
+        new = as_weights(*narrowed(by_depth, values.dtype, self.storage, WRITTEN))
         own = as_weights(self.stored, self.scales)
         for target, part, given in zip(own.arrays, self._boxes(box), new.arrays, strict=False):
             bits = np.dtype(f"u{target.itemsize}")
@@ -191,8 +187,7 @@ class Store:
                 f"the parameter that a frozen layer is tied to has become {tuple(source.shape)}, "
                 f"on the {source.device.type} device; give it to that layer and call freeze again"
             )
-        values = Tensor.detach(source)
-        self._fill(self._with_unchanged(values, WHOLE), source.dtype, WHOLE)
+        self._fill(Tensor.detach(source), WHOLE)
         self._followed = stamp
 
     def doubt(self) -> None:
