@@ -1,7 +1,6 @@
 """Inputs, references and subprocesses. Small integers make every check exact."""
 
 import copy
-import gc
 import os
 import shutil
 import subprocess
@@ -15,6 +14,7 @@ import numpy as np
 import pytest
 
 import mmm
+from mmm._native import memory
 from mmm._native.abi import FIRST_KEY
 from mmm._native.program import Program
 from mmm._operands.weights import Weights
@@ -168,14 +168,13 @@ def kernel_runs(monkeypatch):
 def python_calls(function, *arguments, **keywords):
     """The names of the Python functions that a second call enters."""
     names, before = [], sys.getprofile()
+    memory._kept.clear()  # each workspace that an earlier test's threads left would add a call
     function(*arguments, **keywords)
-    gc.disable()  # whose finalizers would be counted
     sys.setprofile(lambda frame, event, _: event == "call" and names.append(frame.f_code.co_name))
     try:
         function(*arguments, **keywords)
     finally:
         sys.setprofile(before)
-        gc.enable()
     return names
 
 
