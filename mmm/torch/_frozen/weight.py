@@ -312,7 +312,8 @@ class FrozenWeight(Tensor):
 
     @staticmethod
     def __tensor_unflatten__(inner: dict[str, Tensor], rest: Any, *_: object) -> "FrozenWeight":
-        dtype, transposed, window = (*rest, None)[:3]  # a graph exported earlier has no window
+        dtype, transposed = rest[:2]
+        window = rest[2] if len(rest) > 2 else None  # a graph from an earlier release has none
         tensors = (inner["stored"], inner.get("scales"))
         store = Store.find(*tensors) if type(tensors[0]) is Tensor else None
         return FrozenWeight._over(store or Store(*tensors, transposed), dtype, window)
