@@ -21,7 +21,7 @@ struct Bindings {
 
   template <class T>
   void bind(T& parameters) const {
-    for_each_part(parameters, [this](auto& part) { bind_part(part); });
+    for_each_part(parameters, [this](auto& part) { this->bind_part(part); });
   }
 
  private:
