@@ -22,9 +22,6 @@ def _packer(words: int) -> Callable[..., bytes]:
     return struct.Struct(f"{words}Q").pack
 
 
-_pack_call = _packer(len(abi.Call._fields_))
-
-
 class Program:
     """What a Builder makes."""
 
@@ -35,12 +32,13 @@ class Program:
         self.address, self.threads = ctypes.addressof(native), native.threads
         if library.prepare(self.address) != abi.DONE:
             raise BackendError(f"a program names something that the library lacks; {REBUILD}")
-        self.nbytes, self._pack = native.workspace_bytes, _packer(native.addresses)
+        self.nbytes = native.workspace_bytes
+        self._pack_call = _packer(len(abi.Call._fields_) + native.addresses)
 
     def run(self, *addresses: int) -> int:
         """Bind one address to each slot and run to the end, with pauses for signal handlers."""
         workspace = borrow(self.nbytes)
-        call = _pack_call(self.address, workspace.address) + self._pack(*addresses)
+        call = self._pack_call(self.address, workspace.address, *addresses)
         status: int = self.library.run(call)
         while status == PAUSED:
             status = self.library.resume(call)

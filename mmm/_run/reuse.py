@@ -39,14 +39,14 @@ class Programs:
             self.by_key.keep(native.key, program)
         self.last = program
 
-    def run(self, *addresses: int) -> int:
+    def run(self, a: int, b: int, c: int, bias: int, scales: int) -> int:
         program = self.last
         if program is None:
             return UNPLANNED
-        status = program.run(*addresses)
+        status = program.run(a, b, c, bias, scales)
         if status >= FIRST_KEY:
             program = self.by_key.get(status)
-            if program is None or (status := program.run(*addresses)) >= FIRST_KEY:
+            if program is None or (status := program.run(a, b, c, bias, scales)) >= FIRST_KEY:
                 return UNPLANNED
             self.last = program
         return status if program.steps else USE_BLAS

@@ -7,24 +7,25 @@ import os
 from pathlib import Path
 
 import torch
-from torch import Tensor, nn
+from torch import _C, Tensor, is_grad_enabled, nn
 from torch.autograd import forward_ad
 
 from .._settings.policy import Policy, resolve
 
 LIBRARY = torch.library.Library("mmm", "FRAGMENT")
 
-_Key = torch._C.DispatchKey
-_TRACER = torch._C._dispatch_key_parse("Tracer")
+_Key = _C.DispatchKey
+_TRACER = _C._dispatch_key_parse("Tracer")
 
 
-def _other_than(*keys: torch._C.DispatchKey) -> int:
-    return ~functools.reduce(int.__or__, (torch._C.DispatchKeySet(k).raw_repr() for k in keys))
+def _other_than(*keys: _C.DispatchKey) -> int:
+    return ~functools.reduce(int.__or__, (_C.DispatchKeySet(k).raw_repr() for k in keys))
 
 
 # Every transform, tracer and mode shows as a further dispatch key, of the thread or of a tensor.
 _UNUSUAL_IN_THREAD = _other_than(_Key.BackendSelect, _Key.ADInplaceOrView)
 _UNUSUAL_IN_TENSOR = _other_than(_Key.CPU, _Key.ADInplaceOrView, _Key.AutogradCPU, _Key.AutocastCPU)
+_PLAIN_TYPES = (Tensor, nn.Parameter)
 
 
 @functools.cache
@@ -52,13 +53,13 @@ def host_policy(itemsize: int) -> Policy:
 
 def is_transformed() -> bool:
     """Whether torch.func or forward-mode differentiation is at work."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return _C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
 def was_called_by_tracer() -> bool:
     """For `__torch_dispatch__`, in which torch.jit's tracer seems to be off."""
-    with contextlib.suppress(RuntimeError), torch._C._RestorePythonTLSSnapshot():  # type: ignore[attr-defined]
-        return torch._C._dispatch_tls_is_dispatch_key_included(_TRACER)
+    with contextlib.suppress(RuntimeError), _C._RestorePythonTLSSnapshot():  # type: ignore[attr-defined]
+        return _C._dispatch_tls_is_dispatch_key_included(_TRACER)
     return False  # the dispatcher did not make this call
 
 
@@ -67,13 +68,13 @@ def needs_aten() -> bool:
     if torch.compiler.is_compiling():
         # Before torch 2.11, is_exporting() is True in any graph that is being compiled.
         return torch.compiler._is_exporting_flag or is_transformed()
-    return is_transformed() or torch._C._is_tracing()
+    return is_transformed() or _C._is_tracing()
 
 
 def is_plain_eager() -> bool:
     return not (
-        torch._C._dispatch_tls_local_include_set().raw_repr() & _UNUSUAL_IN_THREAD
-        or torch._C._is_torch_function_mode_enabled()
+        _C._dispatch_tls_local_include_set().raw_repr() & _UNUSUAL_IN_THREAD
+        or _C._is_torch_function_mode_enabled()
         or torch.is_autocast_enabled("cpu")
     )
 
@@ -81,11 +82,11 @@ def is_plain_eager() -> bool:
 def can_bypass_torch(x: Tensor, bias: Tensor | None) -> bool:
     """Whether no mode, tracer, transform, cast or derivative would miss an operation on these."""
     watched = (
-        torch._C._is_torch_function_mode_enabled()
-        or torch._C._len_torch_dispatch_stack()
-        or torch._C._is_tracing()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._is_any_autocast_enabled()
+        _C._is_torch_function_mode_enabled()
+        or _C._len_torch_dispatch_stack()
+        or _C._is_tracing()
+        or _C._are_functorch_transforms_active()
+        or _C._is_any_autocast_enabled()
     )
     return not watched and is_plain_tensor(x) and (bias is None or is_plain_tensor(bias))
 
@@ -93,8 +94,8 @@ def can_bypass_torch(x: Tensor, bias: Tensor | None) -> bool:
 def is_plain_tensor(tensor: Tensor, *, may_train: bool = False) -> bool:
     """Whether its memory holds its values, and no derivative is being taken through it."""
     return (
-        type(tensor) in (Tensor, nn.Parameter)
-        and not torch._C._dispatch_keys(tensor).raw_repr() & _UNUSUAL_IN_TENSOR
-        and (may_train or not (torch.is_grad_enabled() and tensor.requires_grad))
+        type(tensor) in _PLAIN_TYPES
+        and not _C._dispatch_keys(tensor).raw_repr() & _UNUSUAL_IN_TENSOR
+        and (may_train or not (is_grad_enabled() and tensor.requires_grad))
         and (forward_ad._current_level < 0 or forward_ad.unpack_dual(tensor).tangent is None)
     )
