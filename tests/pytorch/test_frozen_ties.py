@@ -7,7 +7,7 @@ import pytest
 from helpers import python_calls
 from torch_helpers import close, frozen, rounded, small_model, storages, torch, used_weight
 
-nn = torch.nn
+nn, prune = torch.nn, pytest.importorskip("torch.nn.utils.prune")
 IDS = torch.arange(1, 11)[None]
 
 
@@ -161,16 +161,109 @@ def test_training_the_embedding_gets_the_heads_gradient():
     close(model(IDS), stock(IDS))
 
 
-def test_a_head_that_is_asked_to_train_does_so_or_says_where_its_gradient_goes():
-    model = frozen(tied()).requires_grad_(True)
-    with pytest.warns(UserWarning, match="goes to the embedding"):
-        model(IDS)
-    model[0].requires_grad_(False)
+@pytest.mark.filterwarnings("error")
+def test_a_head_that_is_asked_to_train_does():
+    model = frozen(tied()).requires_grad_(False)
     before = model[0].weight.clone()
-    model(IDS).sum().backward()
+    model[1].requires_grad_(True)(torch.ones(12)).sum().backward()
     torch.optim.SGD(model[1].parameters(), 1e-6).step()  # too small for int8 alone
     assert (model[0].weight != before).all()
     assert is_in_step(model[1], model[0], "int8")
+
+
+@pytest.mark.parametrize(
+    "ask", [lambda w: w.requires_grad_(), lambda w: setattr(w, "requires_grad", True)]
+)
+def test_a_heads_weight_that_is_asked_to_train_says_where_its_gradient_goes(ask):
+    model = frozen(tied()).requires_grad_(False)
+    ask(model[1].weight)
+    with pytest.warns(UserWarning, match="goes to the embedding"):
+        model[1](torch.ones(12)).sum().backward()
+    assert torch.equal(model[0].weight.grad, torch.ones(70, 12))
+
+
+def each_doubled(model):
+    for parameter in model.parameters():
+        parameter.data *= 2
+
+
+def averaged(model):
+    mean = torch.optim.swa_utils.AveragedModel(model)
+    for _ in range(3):
+        mean.update_parameters(model)
+        each_doubled(model)
+    return mean
+
+
+def stepped_by_hand(model):
+    with torch.enable_grad():
+        model.requires_grad_(True)(IDS).square().mean().backward()
+    for parameter in model.parameters():
+        parameter -= 0.01 * parameter.grad
+
+
+def called_with_others(model):
+    others = {name: 2 * x for name, x in model.named_parameters()}
+    return lambda ids: torch.func.functional_call(model, others, ids)
+
+
+def pruned_for_good(model):
+    prune.l1_unstructured(model[-1], "weight", 0.5)
+    prune.remove(model[-1], "weight")
+
+
+def put_back(model):
+    weight, model[-1].weight = model[-1].weight, nn.Parameter(torch.zeros(70, 12))
+    model[-1].weight = weight
+
+
+def swapped_in_a_cast(model):
+    torch.__future__.set_swap_module_params_on_conversion(True)
+    try:
+        model.half().float()
+    finally:
+        torch.__future__.set_swap_module_params_on_conversion(False)
+
+
+def assigned(model):
+    state = reloaded(copy.deepcopy(model).state_dict())
+    model.load_state_dict(state, assign=True)
+    model[0].weight.mul_(2)
+
+
+@pytest.mark.parametrize("origin", [lambda x: x, reloaded])
+@pytest.mark.parametrize(
+    "tool",
+    [
+        each_doubled,
+        lambda model: torch._foreach_mul_(list(model.parameters()), 2) and None,
+        averaged,
+        stepped_by_hand,
+        called_with_others,
+        pruned_for_good,
+        put_back,
+        swapped_in_a_cast,
+        assigned,
+    ],
+)
+@torch.no_grad()
+def test_a_tool_meets_a_tied_weight_once_as_in_stock(tool, origin):
+    stock = tied()
+    stock.insert(1, nn.Linear(12, 12))
+    model = origin(frozen(copy.deepcopy(stock), None))
+    assert list(dict(model.named_parameters())) == list(dict(stock.named_parameters()))
+    model(IDS)
+    close(*((tool(each) or each)(IDS) for each in (model, stock)))
+    assert is_in_step(model[-1], model[0], None)
+
+
+@pytest.mark.parametrize("strict", [False, True])
+@torch.no_grad()
+def test_an_exported_head_is_the_one_in_use(strict):
+    model = frozen(tied())
+    close(torch.export.export(model, (IDS,), strict=strict).module()(IDS), model(IDS))
+    model[1]._parameters["weight"] = nn.Parameter(torch.randn(70, 12))  # as offloading does
+    close(torch.export.export(model, (IDS,), strict=strict).module()(IDS), model(IDS))
 
 
 @torch.no_grad()

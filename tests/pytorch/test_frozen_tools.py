@@ -16,7 +16,7 @@ IDS = torch.arange(1, 11)[None]
 
 
 class Net(nn.Module):
-    """One layer is called, one is only read, one is not used, and one is tied."""
+    """One layer is called, one is only read, one is not used, and a tied one is both."""
 
     def __init__(self):
         super().__init__()
@@ -26,9 +26,8 @@ class Net(nn.Module):
         self.head.weight = self.embedding.weight
 
     def forward(self, ids):
-        return self.head(
-            self.called(self.embedding(ids)).relu() @ self.read.weight[2:].T.repeat(1, 2)[:, :12]
-        )
+        x = self.called(self.embedding(ids)).relu() @ self.read.weight[2:].T.repeat(1, 2)[:, :12]
+        return self.head(x.to(self.head.weight.dtype)) + x @ self.head.weight.T
 
 
 def net(storage):

@@ -65,11 +65,14 @@ def dispatch(kind: type["FrozenWeight"], func: Any, args: Any, kwargs: Any) -> A
             return _reshape_in_place(first, func, args[1:], kwargs)
         if func is aten.empty_like.default:  # as for to_empty: a storage may not hold garbage
             func = aten.zeros_like.default
-    edits = {id(x): (x, x._to_edit()) for x in _written(func, args, kwargs) if isinstance(x, kind)}
+    written = [x for x in _written(func, args, kwargs) if isinstance(x, Tensor)]
+    edits = {id(x): (x, x._to_edit()) for x in written if isinstance(x, kind)}
     plain_args, plain_kwargs = tree_map_only(
         kind, lambda x: edits[id(x)][1] if id(x) in edits else _read(x, func), (args, kwargs)
     )
     result = func(*plain_args, **plain_kwargs)
+    if func.name().startswith("aten::_foreach"):  # which leaves that to operations that we now hide
+        torch.autograd.graph.increment_version([x for x in written if not x.is_inference()])
     for target, values in edits.values():
         if values.shape != target.shape:
             raise RuntimeError(f"{func} would resize a frozen weight; do that before freeze")

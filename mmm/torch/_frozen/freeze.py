@@ -16,6 +16,7 @@ from ..._operands.storage import parse_storage
 from .._model.layers import FUSED_REASON, change_class, find_layers, fused_layers, has_stock_forward
 from .._model.progress import with_progress
 from .._model.report import LayerReport, Report
+from .layer import Frozen
 from .narrowing import (
     ACTIVATION_DTYPES,
     LAYER_STORAGES,
@@ -27,7 +28,7 @@ from .narrowing import (
 )
 from .pages import extent, forget_file_pages, return_free_memory
 from .store import Store
-from .ties import tie
+from .ties import in_place_of, tie
 from .watched import TiedParameter
 from .weight import FrozenWeight
 
@@ -37,7 +38,8 @@ _FITS_EVERYWHERE = torch.finfo(torch.float16).max
 
 
 def _weight(layer: nn.Module) -> Any:
-    return layer._parameters.get("weight")
+    parameter = layer._parameters.get("weight")
+    return in_place_of(layer, parameter) if isinstance(layer, Frozen) else parameter
 
 
 def reason_to_leave(layer: nn.Module, fused: set[nn.Module]) -> str | None:
@@ -68,6 +70,10 @@ def _parts(tensor: Tensor) -> list[Tensor]:
 def _nbytes(tensors: Iterable[Tensor]) -> int:
     parts = {id(part): part for tensor in tensors if tensor is not None for part in _parts(tensor)}
     return sum(part.numel() * part.element_size() for part in parts.values())
+
+
+def _model_bytes(model: nn.Module, layers: Iterable[nn.Module]) -> int:
+    return _nbytes([*model.parameters(), *map(_weight, layers)])
 
 
 def _checked_thresholds(thresholds: object, left: dict[str, str | None]) -> dict[str, float]:
@@ -130,11 +136,12 @@ def _sources(model: nn.Module, chosen: Iterable[nn.Module]) -> dict[Hashable, nn
     own, uses = set(chosen), dict[Hashable, dict[bool | None, nn.Parameter]]()
     for module in model.modules():
         for name, parameter in module.named_parameters(recurse=False):
-            kind = isinstance(module, nn.Linear) if module in own and name == "weight" else None
+            goes = module in own and name == "weight" and not isinstance(parameter, TiedParameter)
+            kind = isinstance(module, nn.Linear) if goes else None
             if _is_in_memory(parameter):
                 uses.setdefault(_identity(parameter), {})[kind] = parameter
-    shared = {key for key, kinds in uses.items() if len(kinds) > 1}
     first = {key: next(iter(kinds.values())) for key, kinds in uses.items()}
+    shared = {key for key, x in first.items() if len(uses[key]) > 1 or isinstance(x, TiedParameter)}
     reaching: list[tuple[int, Hashable]] = []  # the ends of those that start earlier
     for span, key in sorted(
         ((extent(x), key) for key, x in first.items()), key=lambda x: x[0].start
@@ -142,7 +149,7 @@ def _sources(model: nn.Module, chosen: Iterable[nn.Module]) -> dict[Hashable, nn
         if reaching := [(stop, other) for stop, other in reaching if stop > span.start]:
             shared |= {key, *(other for _, other in reaching)}
         reaching.append((span.stop, key))
-    # One that no module goes on holding must not take the gradients.
+    # One that only frozen layers go on holding requires no gradient.
     return {key: uses[key].get(None, nn.Parameter(first[key].detach(), False)) for key in shared}
 
 
@@ -166,7 +173,7 @@ def _convert(
             made[kind] = FrozenWeight._parameter(store, weight.dtype)
             forget_file_pages(weight)
         change_class(layer, frozen=True)
-        layer._parameters["weight"] = made[kind]  # type: ignore[assignment]
+        layer._parameters["weight"] = made[kind] if source is None else source  # type: ignore[assignment]
         if source is not None:
             tie(layer, made[kind], source)
 
@@ -196,7 +203,7 @@ def freeze(
         _check_fit(name, chosen[name], storage)
 
     before = {name: _nbytes([_weight(layer)]) for name, layer in layers.items()}
-    total, sources = _nbytes(model.parameters()), _sources(model, chosen.values())
+    total, sources = _model_bytes(model, layers.values()), _sources(model, chosen.values())
     for name, layer in chosen.items() if thresholds is not None else ():
         vars(layer)["threshold"] = cuts.get(name, 0.0)
     groups: dict[Hashable, dict[str, nn.Module]] = {}
@@ -215,4 +222,4 @@ def freeze(
             reason = "frozen" if store.tied is None else "beside the weight that it is tied to"
         after = _nbytes([_weight(layer)])
         reports.append(LayerReport(name, None, bool(kept), reason, kept, before[name], after))
-    return Report(tuple(reports), total, _nbytes(model.parameters()))
+    return Report(tuple(reports), total, _model_bytes(model, layers.values()))

@@ -1,4 +1,7 @@
-"""Keeps a head frozen when it is tied again, as `tie_weights` and resizing do.
+"""Ties a frozen head to another module's parameter, and keeps it frozen when it is tied again.
+
+The head's parameter stays the tied one, so whatever goes through a model's parameters meets it
+once, as in stock. The frozen weight lies beside it, and stands for it while it is that parameter.
 
 Resizing makes a new `torch.nn.Linear` for the head, which no method of the old one hears of. So
 from the first tie on, a hook of torch's sees each parameter that any module is given.
@@ -11,8 +14,10 @@ import weakref
 from types import FrameType
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
+from torch._subclasses import FakeTensor
 
+from ..._native.storages import Storage
 from .._model.layers import change_class, has_stock_forward, stock_classes
 from .narrowing import can_freeze
 from .store import WRITTEN, Store
@@ -23,13 +28,29 @@ _tied_stores: weakref.WeakSet[Store] = weakref.WeakSet()
 
 
 def tie(layer: nn.Module, weight: FrozenWeight, parameter: nn.Parameter) -> None:
-    """The layer's weight was made from the parameter, and follows it from now on."""
+    """The weight was made from the parameter, and follows it from now on."""
     weight._store.tie(parameter)
+    _put_beside(layer, weight, parameter)
+    _tied_stores.add(weight._store)
+    _add_hooks()
+
+
+def _put_beside(layer: nn.Module, weight: FrozenWeight, parameter: nn.Parameter) -> None:
     own = watch(parameter)
     own.layers.add(layer)
     own.last_layer = weight._store.storage, layer.threshold
-    _tied_stores.add(weight._store)
-    _add_hooks()
+    vars(layer)["_beside"] = weight
+
+
+def in_place_of(layer: Any, parameter: Any) -> Any:
+    """What a frozen layer multiplies by, when that is its parameter."""
+    beside = layer._beside
+    return beside if beside is not None and parameter is beside._store.tied else parameter
+
+
+def is_fake_of(parameter: Any, real: Any) -> bool:
+    """As torch.export puts in its place. A mode makes one for each tensor, and remembers it."""
+    return type(parameter) is FakeTensor and parameter.fake_mode.from_tensor(real) is parameter
 
 
 def _is_tying() -> bool:
@@ -39,29 +60,44 @@ def _is_tying() -> bool:
     return frame is not None
 
 
-def _instead_of(module: nn.Module, name: str, parameter: Any) -> Any:
-    if name != "weight" or not isinstance(module, stock_classes()):
-        is_head = isinstance(parameter, FrozenWeight) and isinstance(module, nn.Embedding)
-        return parameter._store.tied if is_head and parameter._window is None else None
-    if type(parameter) not in (nn.Parameter, TiedParameter) or not can_freeze(parameter):
-        return None
-    old, watched = module._parameters.get(name), isinstance(parameter, TiedParameter)
-    if isinstance(old, FrozenWeight):
-        if old._store.tied is parameter:
-            return old
-        if not (watched or _is_tying()):
-            return None
-        storage = old._store.storage
-    elif watched and parameter._watch.last_layer and has_stock_forward(module) and _is_tying():
-        storage, threshold = parameter._watch.last_layer
-        change_class(module, frozen=True)
-        vars(module).setdefault("threshold", threshold)
+def _instead_of(module: nn.Module, name: str, given: Any) -> Any:
+    parameter = given
+    if isinstance(given, FrozenWeight) and given._window is None and given._store.tied is not None:
+        parameter = given._store.tied
+        parameter.requires_grad |= given.requires_grad
+    old = module._parameters.get(name)
+    if isinstance(old, TiedParameter) and module not in old._watch.layers:
+        old._watch.successor = weakref.ref(parameter)
+    if name == "weight" and isinstance(module, stock_classes()):
+        _tie_again(module, given, parameter)
+    return parameter
+
+
+def _tie_again(layer: nn.Module, given: Any, parameter: Any) -> None:
+    """Of a layer that is about to get the parameter."""
+    old = vars(layer).get("_beside")
+    if old is not None and old._store.tied is parameter:
+        return
+    if given is not parameter and given._runs_as is getattr(layer, "_transposed", None):
+        return _put_beside(layer, given, parameter)
+    old = layer._parameters.get("weight") if old is None else old
+    watched, storage = isinstance(parameter, TiedParameter), None
+    if type(parameter) in (nn.Parameter, TiedParameter) and can_freeze(parameter):
+        if isinstance(old, FrozenWeight) and hasattr(layer, "_beside"):
+            storage = old._store.storage if watched or _is_tying() else None
+        elif watched and parameter._watch.last_layer and has_stock_forward(layer) and _is_tying():
+            storage, threshold = parameter._watch.last_layer
+            change_class(layer, frozen=True)
+            vars(layer).setdefault("threshold", threshold)
+    if storage is None:
+        vars(layer).pop("_beside", None)
     else:
-        return None
-    store = Store.of(parameter, storage, isinstance(module, nn.Linear), WRITTEN)
-    weight = FrozenWeight._parameter(store, parameter.dtype)
-    tie(module, weight, parameter)
-    return weight
+        tie(layer, frozen_from(parameter, storage, layer, WRITTEN), parameter)
+
+
+def frozen_from(values: Tensor, storage: Storage, layer: nn.Module, name: str) -> FrozenWeight:
+    store = Store.of(values, storage, isinstance(layer, nn.Linear), name)
+    return FrozenWeight._parameter(store, values.dtype)
 
 
 def _follow_shared() -> None:

@@ -7,7 +7,7 @@ class is changed to one that counts each time that it hands out such a way.
 import functools
 import sys
 import weakref
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import torch
@@ -20,6 +20,9 @@ class Watch:
         self.touches = 0
         self.layers: weakref.WeakSet[Any] = weakref.WeakSet()  # the frozen ones that follow it
         self.last_layer: Any = None  # how that one was frozen, for a head that is made anew
+        self.successor: Callable[[], Any] = lambda: (
+            None
+        )  # what took its place, outside those layers
 
 
 class TiedParameter(nn.Parameter):
@@ -47,7 +50,7 @@ class TiedParameter(nn.Parameter):
         Tensor.data.__set__(self, values)  # type: ignore[attr-defined]
         self._touch()
         if (old.data_ptr(), old.shape, old.dtype) != (self.data_ptr(), self.shape, self.dtype):
-            for layer in self._watch.layers:
+            for layer in list(self._watch.layers):
                 layer._follow_new_data(self, old)
 
     def detach(self) -> Tensor:
@@ -110,6 +113,13 @@ def watch(parameter: nn.Parameter) -> Watch:
     parameter.__class__ = TiedParameter
     assert isinstance(parameter, TiedParameter)
     return parameter._watch
+
+
+def successor_in_memory_of(parameter: object, values: Tensor) -> nn.Parameter | None:
+    """The parameter that took this one's place in some module, if `values` lie where it does."""
+    found: Any = parameter._watch.successor() if isinstance(parameter, TiedParameter) else None
+    plain = type(found) in (nn.Parameter, TiedParameter) and found.is_cpu
+    return found if plain and found.dtype == values.dtype and found.is_set_to(values) else None
 
 
 def stamp_of(source: Tensor) -> Hashable:

@@ -180,8 +180,16 @@ class FrozenWeight(Tensor):
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "data":
             self._set_data(value)
+        elif name == "requires_grad":
+            self.requires_grad_(value)
         else:
             super().__setattr__(name, value)
+
+    def requires_grad_(self, requires_grad: bool = True) -> "FrozenWeight":
+        Tensor.requires_grad_(self, requires_grad)
+        if isinstance(self, nn.Parameter) and self._store.tied is not None:
+            self._store.tied.requires_grad_(requires_grad)
+        return self
 
     def _set_data(self, new: Tensor) -> None:
         store = self._store
