@@ -257,6 +257,23 @@ def test_a_tool_meets_a_tied_weight_once_as_in_stock(tool, origin):
     assert is_in_step(model[-1], model[0], None)
 
 
+def test_a_list_with_duplicates_has_the_heads_weight():
+    model = frozen(nn.Sequential(tied()))
+    listed = dict(model.named_parameters(remove_duplicate=False))
+    assert listed["0.0.weight"] is model[0][0].weight
+    assert listed["0.1.weight"] is model[0][1].weight
+    assert dict(model.named_modules(remove_duplicate=False))["0.1"] is model[0][1]
+
+
+@torch.no_grad()
+def test_a_compiled_function_lists_the_parameters():
+    model = frozen(tied())
+    count = torch.compile(
+        lambda x: x + len(list(model.parameters())), backend="eager", fullgraph=True
+    )
+    assert count(torch.zeros(())) == 1
+
+
 @pytest.mark.parametrize("strict", [False, True])
 @torch.no_grad()
 def test_an_exported_head_is_the_one_in_use(strict):

@@ -1,7 +1,9 @@
 """What a layer becomes when it is frozen."""
 
+import sys
 import warnings
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -11,7 +13,7 @@ from .._host import can_bypass_torch, is_transformed
 from .._model.layers import as_linear
 from .linear import LinearWithGradients, cut_small, run_linear
 from .narrowing import can_freeze, holds_exactly
-from .ties import frozen_from, in_place_of, is_fake_of, tie
+from .ties import frozen_from, in_place_of, is_fake_of, is_listing_for_user, tie
 from .watched import TiedParameter, successor_in_memory_of
 from .weight import FrozenWeight
 
@@ -79,6 +81,17 @@ class Frozen(nn.Module):
         return self._frozen_weights() | (
             {"weight": weight} if isinstance(weight, FrozenWeight) else {}
         )
+
+    def named_modules(
+        self, memo: Any = None, prefix: str = "", remove_duplicate: bool = True
+    ) -> Any:
+        """A model's `named_parameters(remove_duplicate=False)` shows a tied weight rounded, as
+        `weight` does. It reads nothing of a module but `_parameters`."""
+        modules = super().named_modules(memo, prefix, remove_duplicate)
+        if remove_duplicate or _is_compiling() or not is_listing_for_user(sys._getframe(1)):
+            return modules
+        shown = SimpleNamespace(_parameters=self._parameters | self._weights_in_use())
+        return ((name, shown if module is self else module) for name, module in modules)
 
     def _describe(self) -> str:
         weight = self._weights_in_use().get("weight")

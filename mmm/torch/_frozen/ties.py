@@ -53,6 +53,17 @@ def is_fake_of(parameter: Any, real: Any) -> bool:
     return type(parameter) is FakeTensor and parameter.fake_mode.from_tensor(real) is parameter
 
 
+def is_listing_for_user(frame: FrameType | None) -> bool:
+    """Whether `named_parameters` led to this frame, and not for torch, which finds ties by it."""
+    while frame and frame.f_code.co_name == "named_modules":
+        frame = frame.f_back
+    for method in (nn.Module._named_members, nn.Module.named_parameters):
+        if frame is None or frame.f_code is not method.__code__:
+            return False
+        frame = frame.f_back
+    return frame is not None and not frame.f_globals.get("__name__", "").startswith("torch.")
+
+
 def _is_tying() -> bool:
     frame: FrameType | None = sys._getframe()
     while frame and frame.f_code.co_name != "tie_weights":
