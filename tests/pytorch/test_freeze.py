@@ -4,7 +4,9 @@ import copy
 import io
 import pickle
 import sys
+from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import ROOT, kernel_runs, python_calls, run_python
 from torch_helpers import close, frozen, torch
@@ -301,7 +303,7 @@ def test_a_tied_embedding_keeps_its_values_and_is_saved_tied():
 @pytest.mark.parametrize("mapped", [False, True])
 def test_memory_falls_and_never_nears_double(tmp_path, mapped):
     code = f"""
-        import re, torch, mmm.torch
+        import ctypes, re, torch, mmm.torch
         def used(field):
             return int(re.search(field + r":\\s*(\\d+)", open("/proc/self/status").read())[1]) << 10
         def make(count):
@@ -315,13 +317,36 @@ def test_memory_falls_and_never_nears_double(tmp_path, mapped):
         open("/proc/self/clear_refs", "w").write("5")
         peak = used("VmRSS")
         mmm.torch.freeze(model, storage="int8")
+        sizes = [used("VmRSS") - start]
         with torch.no_grad():
             model(torch.ones(300, 512))
-        print((used("VmRSS") - start) / (200 << 20), (used("VmHWM") - peak) / (200 << 20))
+        # By the luck of its heap's layout, glibc keeps from a few freed activations to seventy.
+        ctypes.CDLL(None).malloc_trim(0)
+        sizes += [used("VmRSS") - start, used("VmHWM") - peak]
+        print(*(size / (200 << 20) for size in sizes))
     """
-    final, growth = map(float, run_python(code).split())
-    assert final < 0.45
+    once_frozen, once_called, growth = map(float, run_python(code).split())
+    assert once_frozen < 0.4
+    assert once_called < 0.4
     assert growth < 0.2
+
+
+def test_a_file_that_was_just_written_is_let_go_of_at_each_weights_ends_too(tmp_path):
+    """Where Linux caches it in huge pages, nearly each of those holds the ends of two weights."""
+    np.ones((16, 768, 1000), np.float32).tofile(tmp_path / "weights")
+    weights = np.memmap(tmp_path / "weights", np.float32, "c", shape=(16, 768, 1000))
+    model = nn.ModuleList(nn.Linear(1000, 768, device="meta", bias=False) for _ in weights)
+    for layer, weight in zip(model, weights, strict=True):
+        layer.weight = nn.Parameter(torch.from_numpy(weight))
+
+    def resident():
+        mapping = Path("/proc/self/smaps").read_text().partition(str(tmp_path / "weights"))[2]
+        return int(mapping.partition("Rss:")[2].split()[0]) * 1024 / weights.nbytes
+
+    assert weights.all()
+    assert resident() > 0.9
+    mmm.torch.freeze(model, storage="int8")
+    assert resident() < 0.25
 
 
 def test_mapped_weights_that_were_changed_keep_their_values(tmp_path):

@@ -104,7 +104,9 @@ def test_a_saved_model_is_a_stock_checkpoint_with_the_same_ties(name, tmp_path):
 
 def test_memory_falls_with_the_storage_and_never_nears_double():
     code = """
-        import re, torch, transformers, mmm.torch
+        import os, re, torch, transformers, mmm.torch
+        # Until a download is on the disk, a bias that is read brings 2 MB of the file back with it.
+        os.fsync(open(transformers.utils.cached_file("openai-community/gpt2", "model.safetensors")))
         def resident(key):
             return int(re.search(key + r":\\s+(\\d+)", open("/proc/self/status").read())[1]) << 10
         kind, ids = transformers.GPT2LMHeadModel, torch.arange(8)[None]

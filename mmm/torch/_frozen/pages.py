@@ -44,16 +44,18 @@ def forget_file_pages(tensor: Tensor) -> None:
     Linux itself checks that a page is still clean. MADV_DONTNEED would discard what another thread
     has written since the page was looked at.
     """
-    pages = _pages(tensor)
+    own, huge = _pages(tensor), HUGE_PAGE // mmap.PAGESIZE
+    # A file's huge page goes whole or not at all, so those at the ends are asked for whole.
+    pages = range(own.start // huge * huge, -(-own.stop // huge) * huge)
     with contextlib.suppress(OSError), open("/proc/self/pagemap", "rb", buffering=0) as table:
         entries = np.frombuffer(
             os.pread(table.fileno(), 8 * len(pages), 8 * pages.start), np.uint64
         )
         clean = entries & np.uint64(_FILE_PAGE) != 0
-        edges = np.flatnonzero(np.diff(clean, prepend=False, append=False)).tolist()
+        edges = (pages.start + np.flatnonzero(np.diff(clean, prepend=False, append=False))).tolist()
         for start, stop in zip(edges[::2], edges[1::2], strict=True):
-            first = (pages.start + start) * mmap.PAGESIZE
-            _libc.madvise(first, (stop - start) * mmap.PAGESIZE, _MADV_PAGEOUT)
+            if start < own.stop and own.start < stop:
+                _libc.madvise(start * mmap.PAGESIZE, (stop - start) * mmap.PAGESIZE, _MADV_PAGEOUT)
 
 
 def return_free_memory() -> None:
