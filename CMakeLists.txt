@@ -15,14 +15,7 @@ if(NOT MMM_BACKENDS)
   message(FATAL_ERROR "Build with: python build_kernels.py --preset NAME")
 endif()
 
-# A step registers itself, so its header only has to be included.
-file(GLOB steps CONFIGURE_DEPENDS RELATIVE ${CMAKE_SOURCE_DIR}/kernels
-     kernels/io/*.h kernels/multiply/*.h kernels/pack/*.h kernels/scan/*.h)
-list(TRANSFORM steps REPLACE ".+" "#include \"\\0\"\n")
-string(JOIN "" includes ${steps})
-file(CONFIGURE OUTPUT generated/all_steps.h CONTENT "${includes}")
-
-include_directories(kernels ${CMAKE_BINARY_DIR}/generated)
+include_directories(kernels)
 # A toolchain's own default may be newer than the CPUs that generic and the CPU check must run on.
 if(CMAKE_SYSTEM_PROCESSOR STREQUAL "aarch64")
   add_compile_options(-march=armv8-a)
@@ -58,6 +51,18 @@ endif()
 
 set(dtypes f32 f64)
 set(reals float double)
+
+# A step registers itself, so its header only has to be included. Models decode in float32 alone.
+set(folders_f64 io multiply pack scan)
+set(folders_f32 ${folders_f64} decode)
+foreach(dtype IN LISTS dtypes)
+  list(TRANSFORM folders_${dtype} REPLACE ".+" "kernels/\\0/*.h" OUTPUT_VARIABLE patterns)
+  file(GLOB steps CONFIGURE_DEPENDS RELATIVE ${CMAKE_SOURCE_DIR}/kernels ${patterns})
+  list(TRANSFORM steps REPLACE ".+" "#include \"\\0\"\n")
+  string(JOIN "" includes ${steps})
+  file(CONFIGURE OUTPUT generated/${dtype}/all_steps.h CONTENT "${includes}")
+endforeach()
+
 foreach(backend IN LISTS MMM_BACKENDS)
   string(TOUPPER ${backend} macro)
   list(TRANSFORM MMM_FEATURES_${backend} PREPEND -m OUTPUT_VARIABLE flags)
@@ -71,6 +76,7 @@ foreach(backend IN LISTS MMM_BACKENDS)
     set(target mmm_${backend}_${dtype})
     add_library(${target} MODULE kernels/entry.cpp)
     target_compile_definitions(${target} PRIVATE MMM_${macro} MMM_REAL=${real})
+    target_include_directories(${target} PRIVATE ${CMAKE_BINARY_DIR}/generated/${dtype})
     target_compile_options(${target} PRIVATE ${flags})
     install(TARGETS ${target} DESTINATION .)
   endforeach()

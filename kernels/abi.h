@@ -6,7 +6,7 @@
 #include <stdint.h>
 
 // Raise it with a change that no fact shows: to a meaning, a signature or a packed format.
-#define MMM_ABI_VERSION 6
+#define MMM_ABI_VERSION 7
 
 #define MMM_EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -125,10 +125,12 @@ struct mmm_step {
   char name[32];           // as it was registered
   const void* parameters;  // a struct of the step's own
   int64_t waits;           // for all steps before it; if not, it may run beside the last one
+  // If not 0, it and so many steps after it are one task, for which threads need not meet.
+  int64_t followers;
   // mmm_prepare fills in the rest. Tasks are numbered through the whole program.
   const void* kind;
   int64_t first_task, end_task;
-  MMM_FIELDS(Step, name, parameters, waits, kind, first_task, end_task)
+  MMM_FIELDS(Step, name, parameters, waits, followers, kind, first_task, end_task)
 };
 
 // Runs work(argument) on the caller and on up to threads - 1 helpers, and waits for them. It has

@@ -10,13 +10,16 @@ namespace mmm {
 
 inline int64_t prepare(Program& program) {
   int64_t tasks = 0, scratch_bytes = 0, widest = 0;
-  for (mmm_step* step = program.steps; step < program.steps + program.count; ++step) {
+  const mmm_step *leader = program.steps, *const end = program.steps + program.count;
+  for (mmm_step* step = program.steps; step < end; ++step) {
+    if (uint64_t(step->followers) >= uint64_t(end - step)) return MMM_UNKNOWN;
+    if (step == after(leader)) leader = step;
     const StepKind* kind = step_kinds;
     while (kind && strncmp(kind->name, step->name, sizeof step->name)) kind = kind->next;
     if (!kind || !kind->are_known(step->parameters, program.addresses)) return MMM_UNKNOWN;
     step->kind = kind;
     step->first_task = tasks;
-    step->end_task = tasks += kind->tasks(step->parameters);
+    step->end_task = tasks += leader->followers ? step == leader : kind->tasks(step->parameters);
     scratch_bytes = max(scratch_bytes, kind->scratch_bytes(step->parameters));
   }
   for (Phase phase = Phase::from(program.steps, program); phase;
@@ -85,11 +88,8 @@ class Call {
     do {
       own.product = __atomic_fetch_add(&progress_.done, 1, __ATOMIC_RELAXED);
       if (own.product >= stack_size(own.stack)) return;
-      for (const mmm_step* step = program_.steps; step < program_.steps + program_.count; ++step) {
-        kind_of(*step).bind(step->parameters, own, bound);
-        for (int64_t task = 0; task < step->end_task - step->first_task; ++task)
-          kind_of(*step).run(bound, task, workspace_.scratch(seat));
-      }
+      run_alone(program_.steps, program_.steps + program_.count, own, bound,
+                workspace_.scratch(seat));
     } while (!deadline_.has_passed());
   }
 

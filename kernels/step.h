@@ -89,4 +89,18 @@ inline const StepKind& kind_of(const mmm_step& step) {
   return *static_cast<const StepKind*>(step.kind);
 }
 
+inline const mmm_step* after(const mmm_step* step) { return step + 1 + step->followers; }
+
+// All tasks of these steps, in order.
+inline void run_alone(const mmm_step* step, const mmm_step* end, const Bindings& bindings,
+                      Bound& bound, Scratch scratch) {
+  for (; step < end; ++step) {
+    if (step + 2 < end) prefetch(step[2].parameters, 4 * kCacheLine);
+    const StepKind& kind = kind_of(*step);
+    kind.bind(step->parameters, bindings, bound);
+    for (int64_t task = 0, tasks = kind.tasks(&bound); task < tasks; ++task)
+      kind.run(bound, task, scratch);
+  }
+}
+
 }  // namespace mmm

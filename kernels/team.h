@@ -20,8 +20,8 @@ struct Phase {
   const mmm_step *first, *end;
 
   static Phase from(const mmm_step* first, const Program& program) {
-    const mmm_step *const last = program.steps + program.count, *end = first + (first < last);
-    while (end < last && !end->waits) ++end;
+    const mmm_step *const last = program.steps + program.count, *end = first;
+    while (end < last && (end == first || !end->waits)) end = after(end);
     return {first, end};
   }
 
@@ -95,17 +95,22 @@ class TeamMember {
     return -1;
   }
 
+  void run(const mmm_step* step, int64_t task) {
+    const Scratch scratch = workspace_.scratch(seat_);
+    const bool is_bound = std::exchange(bound_step_, step) == step;
+    if (step->followers) return run_alone(step, after(step), bindings_, bound_, scratch);
+    if (!is_bound) kind_of(*step).bind(step->parameters, bindings_, bound_);
+    kind_of(*step).run(bound_, task, scratch);
+  }
+
   // Returns false if the deadline came first.
   bool run_shares(Phase phase, int64_t& finished) {
     for (int64_t turn = 0; turn < program_.threads; ++turn) {
       const int64_t seat = (seat_ + turn) % program_.threads;
-      for (const mmm_step* step = phase.first; step < phase.end; ++step) {
+      for (const mmm_step* step = phase.first; step < phase.end; step = after(step)) {
         const int64_t first = share_start(*step, seat), end = share_start(*step, seat + 1);
         for (int64_t task; (task = claim(workspace_.seat(seat), first, end)) >= 0;) {
-          const StepKind& kind = kind_of(*step);
-          if (std::exchange(bound_step_, step) != step)
-            kind.bind(step->parameters, bindings_, bound_);
-          kind.run(bound_, task - step->first_task, workspace_.scratch(seat_));
+          run(step, task - step->first_task);
           ++finished;
           if (deadline_.has_passed()) return false;
         }

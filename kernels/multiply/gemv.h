@@ -15,9 +15,21 @@ namespace mmm::gemv {
 // Rows of B that are read side by side: enough to keep memory busy. More long ones would evict
 // each other, but short ones need more to pay for starting a group.
 inline constexpr int kDepths = 8, kShortDepths = 16, kShortBytes = 512;
-inline constexpr int kMostRows = 4;      // whose sums are in registers together
-inline constexpr int kChunk = 4096;      // depths of A that are listed together
-inline constexpr int kStep = kScaleRun;  // columns: a cache line of the narrowest storage
+inline constexpr int kMostRows = 4;        // whose sums are in registers together
+inline constexpr int kMostFoldedRows = 2;  // more have fewer vectors than rows to scale
+inline constexpr int kChunk = 4096;        // depths of A that are listed together
+inline constexpr int kStep = kScaleRun;    // columns: a cache line of the narrowest storage
+
+// A storage whose scales go into the entries of A, and not into each vector of B. That saves a
+// quarter of the arithmetic of one row, and rounds differently from every other kernel.
+template <class Storage>
+struct Folded : Storage {};
+
+template <class Storage>
+inline constexpr bool kFolded = false;
+
+template <class Storage>
+inline constexpr bool kFolded<Folded<Storage>> = true;
 
 // Some live depths. a[d * rows + row] meets lines[d], and the group after it is fetched meanwhile.
 template <class Storage>
@@ -49,11 +61,14 @@ template <int kRows, bool kFetch, class Storage>
       if constexpr (Storage::kScaled)
         scale = simd::broadcast(value_of(group.scales[d][uint64_t(col) / kStep]));
 #pragma GCC unroll 4
-      for (int i = 0; i < kRows; ++i) x[i] = simd::broadcast(a[d * group.rows + i]);
+      for (int i = 0; i < kRows; ++i) {
+        x[i] = simd::broadcast(a[d * group.rows + i]);
+        if constexpr (kFolded<Storage>) x[i] *= scale;
+      }
 #pragma GCC unroll 16
       for (int v = 0; v < kVectors; ++v) {
         Vec b = Storage::widen(group.lines[d] + first + v * kLanes);
-        if constexpr (Storage::kScaled) b *= scale;
+        if constexpr (Storage::kScaled && !kFolded<Storage>) b *= scale;
 #pragma GCC unroll 4
         for (int i = 0; i < kRows; ++i) sum[i][v] = simd::fma(x[i], b, sum[i][v]);
       }
@@ -172,24 +187,34 @@ void add_chunk(const Matrix b, const Chunk chunk, Tile tile, Real* sums, int64_t
   }
 }
 
-inline void run(const Job& job, int64_t task, Scratch scratch) {
+// C[tile] = A[tile, depths] * B[depths, tile]
+template <bool kMayFold>
+void multiply(const Job& job, const Output& c, Tile tile, Range depths, Scratch scratch) {
   assert(stored_by_rows(job.b) && !job.b.mask && !job.b.cols.select && job.tile_cols % kStep == 0);
-  const Tile tile = result_tile(job, task);
   const Range rows = tile.rows, cols = tile.cols;
   const int64_t stride = round_up(cols.size, kStep) + kCacheLine / sizeof(Real);
-  Writer writer(job.c, cols, scratch);
+  Writer writer(c, cols, scratch);
   Real* sums = scratch.take<Real>(rows.size * stride);
   memset(sums, 0, rows.size * stride * sizeof(Real));
-  if (job.c.accumulate)
+  if (c.accumulate)
     for (int64_t i = 0; i < rows.size; ++i) writer.start(rows.first + i, sums + i * stride);
-  for (int64_t index = 0; index * kChunk < job.k; ++index) {
+  for (int64_t index = 0; index * kChunk < depths.size; ++index) {
     Scratch own = scratch;
-    const Chunk chunk = read_chunk(job.a, rows, piece(index, kChunk, job.k), own);
+    const Range part = piece(index, kChunk, depths.size);
+    const Chunk chunk = read_chunk(job.a, rows, {depths.first + part.first, part.size}, own);
     with_storage(job.b.storage, [&](auto storage) {
-      add_chunk<decltype(storage)>(job.b, chunk, tile, sums, stride, own);
+      using Storage = decltype(storage);
+      if constexpr (kMayFold && Storage::kScaled)
+        if (job.m <= kMostFoldedRows)
+          return add_chunk<Folded<Storage>>(job.b, chunk, tile, sums, stride, own);
+      add_chunk<Storage>(job.b, chunk, tile, sums, stride, own);
     });
   }
   for (int64_t i = 0; i < rows.size; ++i) writer.write(rows.first + i, sums + i * stride);
+}
+
+inline void run(const Job& job, int64_t task, Scratch scratch) {
+  multiply<false>(job, job.c, result_tile(job, task), {0, job.k}, scratch);
 }
 
 inline int64_t scratch_bytes(const Job& job) {

@@ -6,7 +6,7 @@ from ctypes import Structure, c_double, c_int64, c_void_p
 from enum import IntEnum, auto
 from typing import Any
 
-ABI_VERSION = 6
+ABI_VERSION = 7
 MAX_BANDS = 16
 SCALE_RUN = 64
 FULL = 0
@@ -88,7 +88,7 @@ class Step(Structure):
     _fields_ = (
         ("name", ctypes.c_char * 32),
         ("parameters", c_void_p),
-        ("waits", c_int64),
+        *fields(c_int64, "waits followers"),
         ("kind", c_void_p),
         *fields(c_int64, "first_task end_task"),
     )

@@ -54,9 +54,10 @@ class Builder:
     """
 
     def __init__(self, library: Library, pool: Pool, addresses: int = 0) -> None:
-        self.library, self._pool, self._addresses = library, pool, addresses
+        self.library, self._pool, self.addresses = library, pool, addresses
         self._steps: list[tuple[str, Structure]] = []
         self._native_steps: list[abi.Step] = []
+        self._leader: abi.Step | None = None  # of the small steps that came last
         self._threads = 1
         self._used_bytes = self._most_bytes = 0
 
@@ -81,11 +82,19 @@ class Builder:
             )
         self._steps.append((name, parameters))
         self._native_steps.append(abi.Step(name.encode(), ctypes.addressof(parameters), waits))
-        self._threads = max(self._threads, threads)
+        self._threads, self._leader = max(self._threads, threads), None
+
+    def add_small(self, name: str, parameters: Structure) -> None:
+        """A step that is too short to share out. Those in a row are one task."""
+        leader = self._leader
+        self.add(name, parameters, 1)
+        if leader is not None:
+            leader.followers += 1
+        self._leader = self._native_steps[-1] if leader is None else leader
 
     def finish(self, stack: abi.Stack | None = None) -> Program:
         steps = (abi.Step * len(self._steps))(*self._native_steps)
-        sizes = len(steps), self._addresses, self._most_bytes, self._threads
+        sizes = len(steps), self.addresses, self._most_bytes, self._threads
         native = abi.Program(steps, *sizes, *self._pool, SLICE_NANOSECONDS)
         if stack:
             native.stack = stack

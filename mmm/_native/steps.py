@@ -1,7 +1,7 @@
 """The parameters of the native steps. Each mirrors the C++ struct of its name, where the meanings
 are written, and the loader holds the two equal."""
 
-from ctypes import Structure, c_int64, c_void_p
+from ctypes import Structure, c_double, c_int64, c_void_p
 
 from .abi import Matrix, fields
 
@@ -41,3 +41,60 @@ class Cutoffs(Structure):
 
 class LiveDepths(Structure):
     _fields_ = (*fields(c_int64, "m k"), ("a", Matrix), ("live", c_void_p))
+
+
+RANK = 4  # of an elementwise step
+
+
+class Strided(Structure):
+    _fields_ = (
+        ("data", c_void_p),
+        ("storage", c_int64),
+        ("value", c_double),
+        ("strides", c_int64 * RANK),
+    )
+
+
+class Elementwise(Structure):
+    _fields_ = (("shape", c_int64 * RANK), *fields(Strided, "out a b c"))
+
+
+class Reduce(Structure):
+    _fields_ = (
+        *fields(c_int64, "outer count inner"),
+        *fields(c_void_p, "a out"),
+        ("factor", c_double),
+    )
+
+
+class Past(Structure):
+    _fields_ = (
+        ("data", c_void_p),
+        *fields(c_int64, "storage heads width"),
+        *fields(c_void_p, "capacity_slot length_slot"),
+    )
+
+
+class Append(Structure):
+    _fields_ = (("past", Past), ("tokens", c_int64), ("states", c_void_p))
+
+
+class Term(Structure):
+    _fields_ = (
+        *fields(c_void_p, "data rows"),
+        *fields(c_int64, "storage fills when"),
+        ("value", c_double),
+    )
+
+
+class Attend(Structure):
+    _fields_ = (
+        *fields(Past, "keys values"),
+        *fields(c_int64, "head_rows task_rows"),
+        *fields(c_void_p, "queries out weights"),
+        ("weights_storage", c_int64),
+        ("sinks", c_void_p),
+        *fields(c_double, "scale cap floor"),
+        *fields(Term, "first second third"),
+        ("status", c_void_p),
+    )

@@ -1,5 +1,7 @@
 """Turns a Schedule into a Program: steps for each slab of depths and of rows."""
 
+from typing import NamedTuple
+
 from .._native import abi
 from .._native.memory import address
 from .._native.program import Builder, Program
@@ -12,19 +14,37 @@ from .._settings.policy import Policy
 from .keep import kept_form, kept_lists, packed_at
 
 
+class Places(NamedTuple):
+    """What stands for each array's address in a program. With None, it is the array's own."""
+
+    a: int | None
+    b: int | None
+    c: int | None
+    bias: int | None
+
+
+SLOTS = Places(Slot.A, Slot.B, Slot.C, Slot.BIAS)
+
+
 def new_builder(policy: Policy) -> Builder:
     """Of a program whose calls give an address for each Slot."""
     return Builder(policy.library, policy.pool, len(Slot))
 
 
-def _add_part(
-    builder: Builder, part: Part, product: Product, c: Operand, sums_at: int | None, policy: Policy
+def add_part(
+    builder: Builder,
+    part: Part,
+    product: Product,
+    c: Operand,
+    policy: Policy,
+    places: Places = SLOTS,
+    sums_at: int | None = None,
 ) -> None:
-    (choice, ranges), (a, b, _, epilogue), slots = part, product, (Slot.A, Slot.B)
+    (choice, ranges), (a, b, _, epilogue), slots = part, product, (places.a, places.b)
     assert choice.kernel is not None
     form, prepared, lists = choice.kernel.b_format, None, None
     if choice.transposed:
-        a, b, c, slots = b.transposed(), a.transposed(), c.transposed(), (Slot.B, Slot.A)
+        a, b, c, slots = b.transposed(), a.transposed(), c.transposed(), slots[::-1]
         ranges = ((0, a.shape[0]),)
     if b.keeps_wide_forms and form is not NOTHING:
         prepared = kept_form(b, form, choice.tiling, policy)
@@ -35,7 +55,7 @@ def _add_part(
     job = Job(0, 0, n, *choice.tiling, *packed, a.native(slots[0]), b.native(slots[1]))
     # A plain vector is a row as much as a column.
     turned = choice.transposed and not (m == 1 and c.by_rows and c.plain and not epilogue.needed)
-    target = c.native(Slot.C)
+    target = c.native(places.c)
     if sums_at:
         target.data, target.storage = sums_at, abi.FULL
         target.rows_stride, target.cols_stride = (1, m) if turned else (n, 1)
@@ -43,7 +63,7 @@ def _add_part(
         job.tile_depth, lists = kept_lists(a, choice.tiling, policy)
     for slab, depth in enumerate(range(0, k, slabs.depth)):
         job.k, job.a.cols_first, job.b.rows_first = min(slabs.depth, k - depth), depth, depth
-        job.c = (epilogue if depth + job.k == k else NO_EPILOGUE).output(target, Slot.BIAS)
+        job.c = (epilogue if depth + job.k == k else NO_EPILOGUE).output(target, places.bias)
         job.c.transposed, job.c.accumulate = turned, slab > 0
         job.c.bypass_cache = slabs.bypass_cache
         if prepared:
@@ -78,7 +98,7 @@ def build(
         # The sums of all slabs are added in a buffer, and narrowed once.
         sums_at = builder.buffer(m * n * policy.library.itemsize)
     for part in schedule.parts:
-        _add_part(builder, part, product, c, sums_at, policy)
+        add_part(builder, part, product, c, policy, sums_at=sums_at)
     if sums_at:
         sums = abi.Matrix(sums_at, n, 0, None, 0, 1, 1)
         copy = Copy(m, n, sums, NO_EPILOGUE.output(c.native(Slot.C)))

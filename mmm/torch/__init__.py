@@ -14,11 +14,12 @@ if torch.__version__ < (2, 8):  # type: ignore[operator]
 
 from .._names import publish
 from ._calibration.calibrate import Thresholds, calibrate
-from ._frozen.freeze import freeze
 from ._frozen.layer import FrozenLinear
 from ._frozen.weight import FrozenWeight
+from ._inference import freeze, report
 from ._model.report import LayerReport, Report
 from ._operators.matmul import matmul
+from ._replay.block import ReplayedForward
 from ._trainable.accelerate import accelerate
 from ._trainable.linear import Linear
 
@@ -33,9 +34,10 @@ __all__ = [
     "calibrate",
     "freeze",
     "matmul",
+    "report",
 ]
 
-publish(__name__, __all__)
+publish(__name__, [*__all__, ReplayedForward.__name__])  # which only pickles name
 torch.serialization.add_safe_globals([Thresholds])
 
 # These need transformers, which is slow to import and may be absent.

@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import functools
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
@@ -13,6 +14,9 @@ from torch.autograd import forward_ad
 from .._settings.policy import Policy, resolve
 
 LIBRARY = torch.library.Library("mmm", "FRAGMENT")
+
+# What torch's own compiled code allocates with. It takes a quarter of the time of torch.empty.
+empty_strided: Callable[..., Tensor] = _C._dynamo.guards._empty_strided_cpu  # type: ignore[attr-defined]
 
 _Key = _C.DispatchKey
 _TRACER = _C._dispatch_key_parse("Tracer")

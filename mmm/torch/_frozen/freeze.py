@@ -1,5 +1,6 @@
 """Takes over a model's weights for inference, a layer at a time."""
 
+import dataclasses
 import difflib
 import math
 import numbers
@@ -61,14 +62,14 @@ def reason_to_leave(layer: nn.Module, fused: set[nn.Module]) -> str | None:
     return None if can_freeze(weight) else "its weight is empty, or not a matrix"
 
 
-def _parts(tensor: Tensor) -> list[Tensor]:
-    if not isinstance(tensor, FrozenWeight):
+def _parts(tensor: Tensor, as_shown: bool) -> list[Tensor]:
+    if as_shown or not isinstance(tensor, FrozenWeight):
         return [] if nn.parameter.is_lazy(tensor) else [tensor]
     return [tensor.stored] if tensor.scales is None else [tensor.stored, tensor.scales]
 
 
-def _nbytes(tensors: Iterable[Tensor]) -> int:
-    parts = {id(part): part for tensor in tensors if tensor is not None for part in _parts(tensor)}
+def _nbytes(tensors: Iterable[Tensor], as_shown: bool = False) -> int:
+    parts = {id(part): part for x in tensors if x is not None for part in _parts(x, as_shown)}
     return sum(part.numel() * part.element_size() for part in parts.values())
 
 
@@ -178,22 +179,7 @@ def _convert(
             tie(layer, made[kind], source)
 
 
-def freeze(
-    model: nn.Module, *, storage: Any = None, thresholds: Mapping[str, float] | None = None
-) -> Report:
-    """Ready a model for inference, in place.
-
-    Each `torch.nn.Linear` and transformers `Conv1D` on the CPU then holds its weight once, in
-    `storage`, and skips the zeros of its input. Frozen weights do not require gradients.
-
-    Args:
-        storage: "float32", "float16", "bfloat16" or "int8". By default each weight's own dtype.
-        thresholds: By layer name, as from `calibrate`. In a call with at most 8 tokens, the layer
-            treats inputs that are no larger as zeros. This changes the model's output.
-
-    Returns:
-        Each layer's storage, or why it was left, and the bytes before and after.
-    """
+def freeze_layers(model: nn.Module, storage: Any, thresholds: Mapping[str, float] | None) -> Report:
     layers, fused = find_layers(model), fused_layers(model)
     storage = None if storage is None else parse_storage(storage, _STORAGES)
     left = {name: reason_to_leave(layer, fused) for name, layer in layers.items()}
@@ -213,13 +199,19 @@ def freeze(
         _convert(groups[identity], storage, sources.get(identity))
         return_free_memory()
 
-    reports = []
+    return dataclasses.replace(describe_layers(model, before), bytes_before=total)
+
+
+def describe_layers(model: nn.Module, before: Mapping[str, int] | None = None) -> Report:
+    """Without the bytes before, they are those that the weights have in their own dtypes."""
+    layers, fused, reports = find_layers(model), fused_layers(model), []
     for name, layer in layers.items():
-        kept, reason = None, left[name]
-        if reason is None:
-            store = _weight(layer)._store
-            kept = store.storage.name
-            reason = "frozen" if store.tied is None else "beside the weight that it is tied to"
-        after = _nbytes([_weight(layer)])
-        reports.append(LayerReport(name, None, bool(kept), reason, kept, before[name], after))
+        kept, reason, weight = None, reason_to_leave(layer, fused), _weight(layer)
+        if reason is None and isinstance(layer, Frozen) and isinstance(weight, FrozenWeight):
+            kept, is_tied = weight._store.storage.name, weight._store.tied is not None
+            reason = "beside the weight that it is tied to" if is_tied else "frozen"
+        was = _nbytes([weight], as_shown=True) if before is None else before[name]
+        outcome = bool(kept), reason or "it was not frozen", kept
+        reports.append(LayerReport(name, None, *outcome, was, _nbytes([weight])))
+    total = _nbytes(model.parameters(), as_shown=True)
     return Report(tuple(reports), total, _model_bytes(model, layers.values()))

@@ -1,7 +1,6 @@
 """The operator behind a frozen layer. Every address is bound anew at each call."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -17,15 +16,12 @@ from ..._operands.weights import Weights
 from ..._run.product import multiply
 from ..._run.reuse import Programs
 from ..._settings.config import state
-from .._host import LIBRARY, host_policy
+from .._host import LIBRARY, empty_strided, host_policy
 from .narrowing import ACTIVATION_DTYPES, as_weights, widened
 from .store import Store
 
 # Thresholds hold up to this many tokens. More share so many rows of weights that none is spared.
 MOST_THRESHOLD_TOKENS = 8
-
-# What torch's own compiled code allocates with. It takes a quarter of the time of torch.empty.
-_empty: Callable[..., Tensor] = torch._C._dynamo.guards._empty_strided_cpu  # type: ignore[attr-defined]
 
 
 def _plan_and_run(
@@ -80,7 +76,7 @@ def run_linear(x: Tensor, store: Store | _Loose, bias: Tensor | None, threshold:
     key = (x.shape, dtype, store.layout, of_bias, threshold, state(), torch.get_num_threads())
     if known := kept.get(key):
         programs, shape, strides = known
-        y, (stored_at, scales_at) = _empty(shape, strides, dtype), store.addresses
+        y, (stored_at, scales_at) = empty_strided(shape, strides, dtype), store.addresses
         if programs.run(x.data_ptr(), stored_at, y.data_ptr(), bias_at, scales_at) == DONE:
             return y
     y, planned = _plan_and_run(x, weights or store.current(), bias, threshold)

@@ -1,7 +1,7 @@
 """What `accelerate` or `freeze` saw and did."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 # Past this many layers, a frozen model's report has one line for those that differ only in number.
 MOST_LINES = 24
@@ -17,7 +17,7 @@ class LayerReport:
         swapped: Whether it was swapped, or frozen.
         reason: Why, or why not.
         storage: Its name if the layer is frozen, and else None.
-        bytes_before, bytes_after: Of its weight; from `freeze` only.
+        bytes_before, bytes_after: Of its weight; not from `accelerate`.
     """
 
     name: str
@@ -35,16 +35,22 @@ def _megabytes(before: int, after: int) -> str:
 
 @dataclass(frozen=True)
 class Report:
-    """What `accelerate` or `freeze` saw and did. Print it.
+    """What `accelerate` or `freeze` saw and did, or what `report` finds. Print it.
 
     Attributes:
         layers: A `LayerReport` for each `Linear` and `Conv1D`.
-        bytes_before, bytes_after: Of all the model's parameters; from `freeze` only.
+        bytes_before, bytes_after: Of all the model's parameters; not from `accelerate`.
+        blocks: By the name of each decoder block, None if its last decoding step was replayed, and
+            else the reason.
     """
 
     layers: tuple[LayerReport, ...]
     bytes_before: int | None = None
     bytes_after: int | None = None
+    blocks: dict[str, str | None] = field(default_factory=dict, hash=False)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"blocks": {}} | state)  # which older pickles lack
 
     @property
     def swapped(self) -> list[str]:
@@ -64,6 +70,17 @@ class Report:
         for (name, outcome), layers in groups.items():
             sizes = sum(x.bytes_before for x in layers), sum(x.bytes_after for x in layers)
             lines.append((name, f"{_megabytes(*sizes):24} {outcome}"))
+        return lines
+
+    def _block_lines(self) -> list[str]:
+        groups: dict[str | None, list[str]] = {}
+        for name, reason in self.blocks.items():
+            groups.setdefault(reason, []).append(name)
+        lines = []
+        for reason, names in groups.items():
+            outcome = "replayed" if reason is None else f"not replayed: {reason}"
+            which = "" if len(groups) == 1 or reason is None else f" ({', '.join(names)})"
+            lines.append(f"{len(names)} of {len(self.blocks)} decoder blocks{which} {outcome}.")
         return lines
 
     def __str__(self) -> str:
@@ -86,4 +103,4 @@ class Report:
             nothing = f"Nothing could be frozen, and nothing changed: {why}."
         width = max((len(name or "(model)") for name, _ in lines), default=0)
         rows = [f"{name or '(model)':{width}}  {text}" for name, text in lines]
-        return "\n".join([*rows, done if self.swapped else nothing])
+        return "\n".join([*rows, *self._block_lines(), done if self.swapped else nothing])

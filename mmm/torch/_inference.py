@@ -1,0 +1,46 @@
+"""Readies a model for inference: its layers are frozen, and its decoder blocks replay."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from torch import nn
+
+from ._frozen.freeze import describe_layers, freeze_layers
+from ._model.report import Report
+from ._replay.install import block_reasons, forget_recordings, set_replay
+
+
+def freeze(
+    model: nn.Module,
+    *,
+    storage: Any = None,
+    thresholds: Mapping[str, float] | None = None,
+    replay: bool = True,
+) -> Report:
+    """Ready a model for inference, in place.
+
+    Each `torch.nn.Linear` and transformers `Conv1D` on the CPU then holds its weight once, in
+    `storage`, and skips the zeros of its input. Frozen weights do not require gradients.
+
+    Args:
+        storage: "float32", "float16", "bfloat16" or "int8". By default each weight's own dtype.
+        thresholds: By layer name, as from `calibrate`. In a call with at most 8 tokens, the layer
+            treats inputs that are no larger as zeros. This changes the model's output.
+        replay: Whether a transformers model's decoding steps of up to 8 tokens are recorded, and
+            then run as native code. Outputs change only by rounding.
+
+    Returns:
+        Each layer's storage, or why it was left, and the bytes before and after.
+    """
+    if not isinstance(replay, bool):
+        raise TypeError(f"replay must be True or False; got {replay!r}")
+    forget_recordings(model)  # which would keep the old weights alive
+    layers = freeze_layers(model, storage, thresholds)
+    set_replay(model, replay)
+    return dataclasses.replace(layers, blocks=block_reasons(model))
+
+
+def report(model: nn.Module) -> Report:
+    """Describe a model as it is now: its layers' storages, and which decoder blocks replay."""
+    return dataclasses.replace(describe_layers(model), blocks=block_reasons(model))

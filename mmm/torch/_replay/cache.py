@@ -1,0 +1,235 @@
+"""Gives the layers of a transformers cache room to grow, where stock copies them at every step.
+
+The cache and its layers stay of their own classes. Their keys and values become views of a room,
+whose positions are written once each, so a view that was handed out never changes. A layer whose
+tensors are not the last that its room gave it, as after a crop or a reordering, gets a new room.
+"""
+
+import functools
+import weakref
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._host import is_plain_tensor
+from .reasons import Declined, Differs, is_library
+
+HALVES = ("self_attention_cache", "cross_attention_cache")
+LAYER_CLASSES = ("DynamicLayer", "DynamicSlidingWindowLayer")
+LEAST_SPARE, SPARE_SHARE = 32, 1 / 16  # positions
+OTHER_RELEASE = "the cache of this release of transformers works in a way that mmm does not know"
+
+_SIMPLE = (bool, int, float, str, type(None), type, torch.dtype, torch.device)
+
+_known: dict[Hashable, bool] = {}  # whether each kind of update behaves as a Room does
+
+Place = tuple[int, int]  # which half of the cache, and which layer
+
+
+def halves_of(cache: Any) -> list[Any]:
+    own = vars(cache)
+    return [own[name] for name in HALVES] if HALVES[0] in own else [cache]
+
+
+def signature(cache: Any) -> Hashable:
+    """All that a block can read of a cache, besides its layers."""
+    state: list[Hashable] = [type(cache)]
+    for name, x in vars(cache).items():
+        if name in HALVES:
+            x = signature(x)
+        elif name == "layers":
+            x = len(x)
+        elif name == "is_updated":
+            x = len(x), all(x.values())
+        elif not isinstance(x, _SIMPLE):
+            raise Declined(f"its cache holds {name!r}, which mmm does not know")
+        state += name, x
+    return tuple(state)
+
+
+def has_past(cache: Any, index: int) -> bool:
+    """Whether the block of this index is past its prompt. One with no layer shares another's."""
+    own = halves_of(cache)[0]
+    layers = getattr(own, "layers", None)
+    if type(layers) is not list:
+        raise Declined(f"its cache is a {type(own).__name__}, which mmm does not know")
+    if not layers or (index >= len(layers) and getattr(own, "layer_class_to_replicate", None)):
+        return False
+    layer = layers[min(index, len(layers) - 1)]
+    _check_class(layer)
+    return bool(layer.get_seq_length())
+
+
+def _check_class(layer: Any) -> None:
+    kind = type(layer)
+    if kind.__name__ not in LAYER_CLASSES or kind.__module__ != "transformers.cache_utils":
+        raise Declined(f"its cache has a {kind.__name__}, and only dynamic ones are replayed")
+
+
+def _window(layer: Any) -> tuple[int | None, bool]:
+    """How many earlier tokens a query sees, and whether older ones are let go."""
+    own = vars(layer)
+    if "sliding_window" not in own:
+        return None, False
+    return own["sliding_window"] - 1, not own.get("record_past", False)
+
+
+def _behaves_as_known(cache: Any, layer: Any) -> bool:
+    """Tries the cache's own `update` on a few tokens, past a small window."""
+    small, whole = object.__new__(type(layer)), object.__new__(type(cache))
+    tokens = torch.arange(7.0).reshape(1, 1, 7, 1)
+    vars(small).update(vars(layer), keys=tokens[:, :, :1], values=-tokens[:, :, :1])
+    vars(small).pop("update", None)  # the recorder's
+    vars(whole).update(vars(cache), layers=[small])
+    if "sliding_window" in vars(small):
+        small.sliding_window, small.cumulative_length = 4, 1
+    reach, forgets = _window(small)
+    for start, stop in ((1, 2), (2, 4), (4, 5), (5, 7)):
+        before = dict(vars(small))
+        seen = whole.update(tokens[:, :, start:stop], -tokens[:, :, start:stop], 0)
+        visible = tokens[:, :, max(0, start - (reach or start)) : stop]
+        kept = tokens[:, :, max(0, stop - (reach if reach and forgets else stop)) : stop]
+        found, expected = (*seen, small.keys, small.values), (visible, -visible, kept, -kept)
+        changed = {name for name, x in vars(small).items() if x is not before.get(name)}
+        if not all(map(torch.equal, found, expected)) or small.get_seq_length() != stop:
+            return False
+        if changed != {"keys", "values", *(["cumulative_length"] if reach else [])}:
+            return False
+    return True
+
+
+def check_layer(cache: Any, layer: Any) -> None:
+    """`cache` is the half that holds it."""
+    _check_class(layer)
+    kind = type(layer)
+    updates = (type(cache).update, kind.update)
+    if getattr(cache, "offloading", False) or not all(is_library(x.__globals__) for x in updates):
+        raise Declined("its cache is offloaded, or has an update of its own")
+    key = (*updates, kind.get_seq_length, _window(layer)[1])
+    if key not in _known:
+        try:
+            _known[key] = _behaves_as_known(cache, layer)
+        except Exception:
+            _known[key] = False
+    if not _known[key]:
+        raise Declined(OTHER_RELEASE)
+
+
+class Layout(NamedTuple):
+    """Of one layer: all that does not change as it grows."""
+
+    kind: type
+    attributes: int
+    window: tuple[int | None, bool]
+    dtype: torch.dtype
+    batch: int
+    heads: int
+    widths: tuple[int, int]
+
+
+def layout_of(layer: Any) -> Layout | None:
+    keys, values = getattr(layer, "keys", None), getattr(layer, "values", None)
+    for x in (keys, values):
+        if not (isinstance(x, Tensor) and is_plain_tensor(x) and x.ndim == 4 and x.numel()):
+            return None
+    assert keys is not None and values is not None
+    if keys.shape[:3] != values.shape[:3] or keys.dtype != values.dtype:
+        return None
+    kind, widths = type(layer), (keys.shape[3], values.shape[3])
+    return Layout(kind, len(vars(layer)), _window(layer), keys.dtype, *keys.shape[:2], widths)
+
+
+class Room:
+    """Positions `start` to `stop` of its two tensors are the layer's keys and values."""
+
+    def __init__(self, layer: Any, layout: Layout, spare: int) -> None:
+        self.layer, self.layout = layer, layout
+        self.reach, self.forgets = layout.window
+        self.start, self.stop = 0, layer.keys.shape[2]
+        self.capacity = self.stop + spare
+        self.tensors = [self._with_room(x) for x in (layer.keys, layer.values)]
+        self.row_bytes = [x.shape[3] * x.element_size() for x in self.tensors]
+        self.advance(0)
+
+    def _with_room(self, x: Tensor) -> Tensor:
+        if self.capacity == self.stop:
+            return x.contiguous()
+        room = x.new_empty((*x.shape[:2], self.capacity, x.shape[3]))
+        room.narrow(2, 0, self.stop).copy_(x)
+        room.narrow(2, self.stop, self.capacity - self.stop).zero_()  # a pickle has all of it
+        return room
+
+    @property
+    def held(self) -> int:
+        return self.stop - self.start
+
+    @property
+    def seen(self) -> int:
+        return int(self.layer.cumulative_length)
+
+    @property
+    def visible(self) -> int:
+        return self.held if self.reach is None else min(self.held, self.reach)
+
+    def is_current(self) -> bool:
+        return self.layer.keys is self.keys and self.layer.values is self.values
+
+    def words(self, tokens: int) -> tuple[int, int, int, int]:
+        """What native code is given: two addresses, the capacity and the length. With no new
+        tokens, the block reads the layer's tensors as they are."""
+        length = self.visible if tokens else self.held
+        first, (keys, values), (key_bytes, value_bytes) = (
+            self.stop - length,
+            self.tensors,
+            self.row_bytes,
+        )
+        at = keys.data_ptr() + first * key_bytes, values.data_ptr() + first * value_bytes
+        return *at, self.capacity, length + tokens
+
+    def advance(self, tokens: int) -> None:
+        """Show the layer so many more positions, which native code has written."""
+        layer, (keys, values) = self.layer, self.tensors
+        self.stop += tokens
+        if self.reach is not None and tokens:
+            layer.cumulative_length += tokens
+            if self.forgets:
+                self.start = max(self.start, self.stop - self.reach)
+        start, held = self.start, self.stop - self.start
+        layer.keys = self.keys = keys.narrow(2, start, held)
+        layer.values = self.values = values.narrow(2, start, held)
+
+
+_rooms: weakref.WeakKeyDictionary[Any, dict[Place, Room]] = weakref.WeakKeyDictionary()
+
+
+def rooms_for(cache: Any, needs: list[tuple[int, Place, Layout, int]]) -> list[Room]:
+    """For each block's layers, those that have space for so many more tokens."""
+    halves, known, rooms = halves_of(cache), _rooms.setdefault(cache, {}), []
+    for block, place, layout, tokens in needs:
+        layer, room = halves[place[0]].layers[place[1]], known.get(place)
+        is_kept = room is not None and room.layer is layer and room.is_current()
+        if not (
+            room
+            and is_kept
+            and room.layout == layout
+            and room.stop + tokens <= room.capacity
+            and len(vars(layer)) == layout.attributes
+            and (room.reach is None or _window(layer) == layout.window)
+        ):
+            if layout_of(layer) != layout:
+                raise Differs(block)
+            # Beams are reordered at every step, so they would never use what is spare.
+            spare = max(LEAST_SPARE, int(layer.keys.shape[2] * SPARE_SHARE)) * is_kept
+            room = known[place] = Room(layer, layout, tokens and tokens + spare)
+        rooms.append(room)
+    return rooms
+
+
+@functools.cache
+def cache_class() -> type:
+    from transformers.cache_utils import Cache
+
+    kind: type = Cache
+    return kind

@@ -1,0 +1,1 @@
+"""All that must stay as it was for a recording to hold."""

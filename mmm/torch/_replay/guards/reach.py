@@ -1,0 +1,281 @@
+"""Finds all the Python state that a block's code can reach, and puts it under a Watch.
+
+It walks from the block through modules, containers and functions. Of any other object, and of a
+function's globals, it follows what some function on the way has named. The code of torch and
+transformers is trusted to keep no state of its own; any other code must reach only what can be
+watched, and call nothing that has an effect or reads the world.
+"""
+
+import collections
+import dis
+import enum
+import functools
+import gc
+import logging
+import operator
+import sys
+import types
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..._frozen.weight import FrozenWeight
+from ..reasons import LIBRARIES, Declined, is_library
+from .hooks import HOOK_DICTS, is_capturing_hook
+from .watch import Watch, identities
+
+_CONSTANTS = (
+    *(type(None), bool, int, float, complex, str, bytes, range, slice, type(Ellipsis), enum.Enum),
+    *(torch.dtype, torch.device, torch.finfo, np.generic, np.ufunc, np.dtype),
+    *(types.GetSetDescriptorType, types.MemberDescriptorType, types.WrapperDescriptorType),
+    types.MethodDescriptorType,
+)
+_PURE_MODULES = {
+    *("abc", "builtins", "cmath", "collections", "contextlib", "copy", "dataclasses", "enum"),
+    *("functools", "itertools", "math", "operator", "types", "typing", "argparse"),
+}
+_IMPURE_BUILTINS = {"print", "open", "input", "eval", "exec", "globals", "breakpoint", "__import__"}
+_ALWAYS_RUN = ("forward", "__call__", "__getattr__", "__getattribute__", "__getitem__", "__iter__")
+_MODEL_CODE = ("transformers.models.", "transformers.activations", "torch.nn.modules.")
+_BOOKKEEPING = frozenset(vars(nn.Module())) - {"_parameters", "_buffers", "_modules"}
+
+_class_and_dict = operator.attrgetter("__class__", "__dict__")
+_tensor_layout = operator.attrgetter("shape", "dtype")
+_frozen_state = operator.attrgetter(
+    "dtype", "_store", "_runs_as", "_store.source", "_store._is_pruned"
+)
+_function_state = operator.attrgetter("__code__", "__defaults__", "__kwdefaults__")
+
+
+def _cell(cell: types.CellType) -> list[int]:
+    return identities(_cell_contents(cell))
+
+
+def _cell_contents(cell: types.CellType) -> list[Any]:
+    try:
+        return [cell.cell_contents]
+    except ValueError:
+        return []
+
+
+@functools.lru_cache(maxsize=4096)
+def _names_in(code: types.CodeType) -> frozenset[str]:
+    """With strings, which `getattr` may take."""
+    names = {*code.co_names, *(x for x in code.co_consts if type(x) is str and x.isidentifier())}
+    return frozenset(names.union(*(_names_in(x) for x in _inner(code))))
+
+
+def _inner(code: types.CodeType) -> list[types.CodeType]:
+    return [x for x in code.co_consts if isinstance(x, types.CodeType)]
+
+
+@functools.lru_cache(maxsize=4096)
+def _operands(code: types.CodeType, suffix: str) -> frozenset[str]:
+    own = {x.argval for x in dis.get_instructions(code) if x.opname.endswith(suffix)}
+    return frozenset(own.union(*(_operands(x, suffix) for x in _inner(code))))
+
+
+def _package(module: object) -> str:
+    return str(module).partition(".")[0].lstrip("_")
+
+
+class Reach:
+    """Raises Declined at what cannot be watched. The watch then covers what was met before that."""
+
+    def __init__(self, block: nn.Module, watch: Watch) -> None:
+        self.watch, self._block = watch, block
+        self.tensors: dict[int, Tensor] = {}
+        self.has_capturing_hooks = False
+        self._seen: set[tuple[int, bool]] = set()
+        self._names = set(_ALWAYS_RUN)
+        self._waiting: dict[str, list[tuple[Any, bool]]] = collections.defaultdict(list)
+        self._work: list[tuple[Any, bool]] = []
+
+    def walk(self, *roots: object) -> None:
+        self._follow(roots, strictly=False)
+        self.watch.add(_call, torch.get_default_dtype)
+        while self._work:
+            x, strictly = self._work.pop()
+            if not isinstance(x, _CONSTANTS) and (id(x), strictly) not in self._seen:
+                self._seen.add((id(x), strictly))
+                self._visit(x, strictly)
+
+    def _follow(self, things: Iterable[object], strictly: bool) -> None:
+        """`strictly`, if a user's code may use them."""
+        self._work += [(x, strictly) for x in things]
+
+    def _follow_if_named(self, members: Mapping[str, Any], strictly: bool) -> None:
+        for name, x in members.items():
+            if name in self._names:
+                self._work.append((x, strictly))
+            elif not isinstance(x, _CONSTANTS):
+                self._waiting[name].append((x, strictly))
+
+    def _learn(self, names: Iterable[str]) -> None:
+        for name in set(names) - self._names:
+            self._names.add(name)
+            self._work += self._waiting.pop(name, ())
+
+    def _visit(self, x: Any, strictly: bool) -> None:
+        if isinstance(x, Tensor):
+            self._tensor(x)
+        elif isinstance(x, nn.Module):
+            self._module(x)
+        elif isinstance(x, types.FunctionType):
+            self._function(x)
+        elif isinstance(x, type):
+            self._class(x)
+        elif isinstance(x, types.ModuleType):
+            self._python_module(x, strictly)
+        elif isinstance(x, dict):
+            self.watch.add_dict(x)
+            self._follow(x.values(), strictly)
+        elif isinstance(x, tuple | frozenset | list | set | collections.deque):
+            if not isinstance(x, tuple | frozenset):
+                self.watch.add(identities, x)
+            self._follow(x, strictly)
+        elif isinstance(x, types.MethodType | staticmethod | classmethod):
+            self._follow([x.__func__, getattr(x, "__self__", None)], strictly)
+        elif isinstance(x, property):
+            self._follow([x.fget, x.fset], strictly)
+        elif isinstance(x, functools.partial):
+            self._follow([x.func, x.args, x.keywords], strictly)
+        elif isinstance(x, types.BuiltinFunctionType):
+            self._builtin(x, strictly)
+        else:
+            self._object(x, strictly)
+
+    def _tensor(self, x: Tensor) -> None:
+        self.tensors[id(x)] = x
+        if isinstance(x, FrozenWeight):
+            self.watch.add(_frozen_state, x)
+            for part in filter(torch.is_tensor, (x.stored, x.scales)):
+                self.tensors[id(part)] = part
+                self.watch.add(Tensor.data_ptr, part)
+        elif x.layout != torch.strided or x.is_nested or nn.parameter.is_lazy(x):
+            raise Declined("it has a tensor that is not a plain dense one")
+        else:
+            for reader in (_tensor_layout, Tensor.stride, Tensor.data_ptr):
+                self.watch.add(reader, x)
+
+    def _module(self, module: nn.Module) -> None:
+        own = vars(module)
+        self.watch.add(_class_and_dict, module, weakly=module is self._block)
+        for mapping in (own, *(own[name] for name in HOOK_DICTS)):
+            self.watch.add_dict(mapping)
+        hooks = [hook for name in HOOK_DICTS for hook in own[name].values()]
+        if hooks and module is not self._block:  # whose own run outside its forward
+            if not all(map(is_capturing_hook, hooks)):
+                raise Declined(f"a {type(module).__name__} inside it has a hook")
+            self.has_capturing_hooks = True
+        self._attributes(module, {x: own[x] for x in own.keys() - _BOOKKEEPING})
+
+    def _attributes(self, owner: object, members: Mapping[str, Any]) -> None:
+        """Code may make up a name, so whatever is easy to watch is followed without one."""
+        plain = (Tensor, dict, list, tuple, set, types.FunctionType)
+        self._follow([type(owner), *(x for x in members.values() if isinstance(x, plain))], True)
+        self._follow_if_named(members, True)
+        self._learn(x for x in members.values() if type(x) is str)
+
+    def _class(self, kind: type) -> None:
+        for own in kind.__mro__:
+            if _package(own.__module__) in _PURE_MODULES or (id(own), None) in self._seen:
+                continue
+            self._seen.add((id(own), None))  # type: ignore[arg-type]
+            self._check_package(own.__module__, own.__name__)
+            members = dict(vars(own))
+            self.watch.add_dict(gc.get_referents(vars(own))[0])  # the dict behind the proxy
+            if _package(own.__module__) in LIBRARIES:  # what a user has put there counts
+                members = {name: x for name, x in members.items() if hasattr(x, "__get__")}
+            self._follow_if_named(members, True)
+
+    def _function(self, function: types.FunctionType) -> None:
+        namespace, code = function.__globals__, function.__code__
+        home, is_users = str(namespace.get("__name__")), not is_library(namespace)
+        if is_users and _package(home) in _PURE_MODULES:
+            is_users = False
+        elif is_users:
+            self._check_package(home, function.__name__)
+            self.watch.add(_function_state, function)
+            self._follow([function.__defaults__, function.__kwdefaults__, vars(function)], True)
+            self._follow([sys.modules.get(x) for x in _operands(code, "IMPORT_NAME")], True)
+        for cell in function.__closure__ or ():
+            if is_users:
+                self.watch.add(_cell, cell)
+                self.watch.keep(_cell_contents(cell))
+            self._follow(_cell_contents(cell), is_users)
+        if is_users or (home.startswith(_MODEL_CODE) and home != nn.Module.__module__):
+            self._learn(_names_in(code))
+            names = _operands(code, "_GLOBAL")
+            self.watch.add_dict(namespace, names)
+            if is_users and (impure := names & _IMPURE_BUILTINS - namespace.keys()):
+                raise Declined(f"its Python calls {min(impure)}")
+            for x in (namespace[name] for name in names if name in namespace):
+                if isinstance(x, types.ModuleType):
+                    self._attributes_of(x, _names_in(code), is_users)
+                else:
+                    self._work.append((x, is_users))
+
+    def _attributes_of(
+        self, module: types.ModuleType, names: frozenset[str], strictly: bool
+    ) -> None:
+        """As far as one function names them, as in `torch.nn.functional.silu`."""
+        if (id(module), names) in self._seen:  # type: ignore[comparison-overlap]
+            return
+        self._seen.add((id(module), names))  # type: ignore[arg-type]
+        own = vars(module)
+        if _package(module.__name__) not in LIBRARIES:
+            return self._follow([module], strictly)
+        self.watch.add_dict(own, found := frozenset(names & own.keys()))
+        for x in (own[name] for name in found):
+            if isinstance(x, types.ModuleType):
+                self._attributes_of(x, names, False)
+            elif isinstance(x, types.FunctionType):
+                self._work.append((x, False))
+
+    def _python_module(self, module: types.ModuleType, strictly: bool) -> None:
+        if strictly and _package(module.__name__) not in (*_PURE_MODULES, *LIBRARIES):
+            self._check_package(module.__name__, module.__name__)
+            self.watch.add_dict(vars(module))
+            self._follow_if_named(vars(module), True)
+
+    def _builtin(self, x: Any, strictly: bool) -> None:
+        owner = x.__self__
+        if owner is not None and not isinstance(owner, types.ModuleType) and not x.__module__:
+            self._follow([owner], strictly)
+        elif strictly and (
+            x.__name__ in _IMPURE_BUILTINS
+            or _package(x.__module__) not in (*_PURE_MODULES, *LIBRARIES)
+        ):
+            raise Declined(f"its Python calls {x.__name__}")
+
+    def _object(self, x: Any, strictly: bool) -> None:
+        kind, package = type(x), _package(type(x).__module__)
+        if package == "transformers" and isinstance(x, Mapping):  # a registry, as of attention
+            for own in (*vars(x).values(), *vars(kind).values()):
+                if isinstance(own, dict):
+                    self.watch.add_dict(own)
+                    self._follow_if_named(own, False)
+        elif package in ("torch", "mmm", "typing") or not (strictly or callable(x)):
+            return
+        elif isinstance(x, logging.Logger) and not self._names & {"debug", "info", "warning"}:
+            return  # which transformers gives a `warning_once`
+        elif not hasattr(x, "__dict__") or (hasattr(kind, "__slots__") and kind.__slots__):
+            if strictly:
+                raise Declined(f"its Python uses a {kind.__name__}, whose state cannot be watched")
+        elif strictly or package not in sys.stdlib_module_names:
+            self.watch.add(_class_and_dict, x)
+            self.watch.add_dict(vars(x))
+            self._attributes(x, vars(x))
+
+    @staticmethod
+    def _check_package(module: str, name: str) -> None:
+        if _package(module) in sys.stdlib_module_names and _package(module) not in _PURE_MODULES:
+            raise Declined(f"its Python uses {name}, which may have an effect or read the world")
+
+
+def _call(function: Any) -> Any:
+    return function()

@@ -1,0 +1,218 @@
+"""Lays the graphs of consecutive blocks out as one program. Every view is checked against its buffer
+here, since native code checks nothing."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...._native import abi, steps
+from ...._native.memory import address
+from ...._native.program import Builder, Program
+from ...._native.storages import NARROW
+from ...._operands.arrays import numpy_dtype
+from ...._operands.lower import Lowered
+from ...._operands.operand import Epilogue, Operand
+from ...._operands.operand import Product as Matrices
+from ...._plan import decoding
+from ...._plan.route import find_route
+from ...._run.build import Places, add_part
+from ...._settings.policy import Policy
+from ..cache import Place
+from ..prelude import Node
+from ..reasons import Declined
+from .graph import (
+    Append,
+    Attention,
+    Buffer,
+    Elementwise,
+    Graph,
+    Product,
+    Reduction,
+    Step,
+    Value,
+    extent,
+)
+
+PLACE_WORDS = 4  # in a call's table, as a Room gives them
+_STORAGES = {
+    dtype: NARROW.get(numpy_dtype(dtype), abi.FULL)  # type: ignore[arg-type]
+    for dtype in (torch.float32, torch.float16, torch.bfloat16, torch.bool)
+}
+
+
+def _joined(order: list[Step]) -> Iterator[Step | list[Product]]:
+    """Moves each product up beside an earlier one of the same input, as k's and v's beside q's."""
+    groups: list[Step | list[Product]] = []
+    reading: dict[Buffer, list[Product]] = {}  # while nothing has written to it
+    for step in order:
+        if isinstance(step, Product):
+            has_fixed_bias = step.bias is None or step.bias.buffer.source is not None
+            if has_fixed_bias and step.x.buffer in reading:
+                reading[step.x.buffer].append(step)
+            else:
+                groups.append(group := [step])
+                reading[step.x.buffer] = group
+        else:
+            groups.append(step)
+            if not isinstance(step, Append):
+                reading.pop(step.out.buffer, None)
+    yield from groups
+
+
+def _merged_axes(values: list[Value]) -> list[list[int]]:
+    """Each as its size, and then its stride in each value. They are in the first value's order."""
+    columns = zip(values[0].shape, *(x.strides for x in values), strict=True)
+    axes: list[list[int]] = []
+    for size, *strides in sorted((x for x in columns if x[0] > 1), key=lambda x: -x[1]):
+        if axes and all(a == b * size for a, b in zip(axes[-1][1:], strides, strict=True)):
+            size *= axes.pop()[0]
+        axes.append([size, *strides])
+    return [[1] + [0] * len(values)] * (steps.RANK - len(axes)) + axes
+
+
+class Assembler:
+    """A call's table has the words of each cache layer in `places`, and then the address of each
+    tensor in `sources`."""
+
+    def __init__(self, places: list[Place], policy: Policy) -> None:
+        self._places, self._policy = places, policy
+        self._builder = Builder(policy.library, policy.pool)
+        self.sources: list[tuple[int, Node]] = []  # each with its block
+
+    def add(self, block: int, graph: Graph) -> None:
+        self._block, self._graph = block, graph
+        self._addresses: dict[Buffer | Node, int] = {}
+        start = self._builder.buffer(0)
+        for step in _joined(graph.steps):
+            self._add(step)
+        self._builder.free(start)
+
+    def finish(self) -> Program:
+        self._builder.addresses = PLACE_WORDS * len(self._places) + len(self.sources)
+        return self._builder.finish()
+
+    def _slot(self, source: Node) -> int:
+        if source not in self._addresses:
+            self._addresses[source] = abi.slot(PLACE_WORDS * len(self._places) + len(self.sources))
+            self.sources.append((self._block, source))
+        return self._addresses[source]
+
+    def _at(self, value: Value) -> int:
+        buffer = value.buffer
+        inside = value.offset >= 0 and min(value.strides, default=0) >= 0
+        if not inside or value.offset + extent(value.shape, value.strides) > buffer.size:
+            raise Declined("it views memory outside a tensor")
+        if isinstance(buffer.source, Tensor):
+            start = buffer.source.data_ptr()
+        elif buffer.source is not None:
+            start = self._slot(buffer.source)
+        elif (start := self._addresses.get(buffer, 0)) == 0:
+            start = self._builder.buffer(buffer.size * buffer.dtype.itemsize)
+            self._addresses[buffer] = start
+        return start + value.offset * buffer.dtype.itemsize
+
+    def _floats(self, value: Value, size: int) -> int:
+        assert value.is_contiguous and value.buffer.dtype == torch.float32 and value.size == size
+        return self._at(value)
+
+    def _add(self, step: Step | list[Product]) -> None:
+        if isinstance(step, Elementwise):
+            self._add_elementwise(step)
+        elif isinstance(step, Reduction):
+            outer, count, inner = step.x.shape
+            at = self._floats(step.x, step.x.size), self._floats(step.out, outer * inner)
+            self._builder.add_small(step.name, steps.Reduce(outer, count, inner, *at, step.factor))
+        elif isinstance(step, Append):
+            tokens = self._graph.layers[step.place][1]
+            for past, states in zip(self._pasts(step.place), step[1:], strict=True):
+                at = self._floats(states, past.heads * tokens * past.width)
+                self._builder.add_small("append", steps.Append(past, tokens, at))
+        elif isinstance(step, Attention):
+            self._add_attention(step)
+        else:
+            assert isinstance(step, list)
+            self._add_products(step)
+
+    def _add_elementwise(self, step: Elementwise) -> None:
+        given = (step.out, *step.operands)
+        values = [x for x in given if isinstance(x, Value)]
+        starts, axes = [self._at(x) for x in values], _merged_axes(values)
+        outer, inner = axes[: -steps.RANK], list(zip(*axes[-steps.RANK :], strict=True))
+        for index in np.ndindex(*(axis[0] for axis in outer)) if outer else [()]:
+            parts, side = [], 0
+            for x in given:
+                if not isinstance(x, Value):
+                    parts.append(steps.Strided(None, abi.FULL, x))
+                    continue
+                side, dtype = side + 1, x.buffer.dtype
+                skip = sum(i * axis[side] for i, axis in zip(index, outer, strict=True))
+                at = starts[side - 1] + skip * dtype.itemsize
+                parts.append(steps.Strided(at, _STORAGES[dtype], 0, inner[side]))
+            self._builder.add_small(step.name, steps.Elementwise(inner[0], *parts))
+
+    def _pasts(self, place: Place) -> list[steps.Past]:
+        layout, first = self._graph.layers[place][0], PLACE_WORDS * self._places.index(place)
+        heads, counts = layout.batch * layout.heads, (abi.slot(first + 2), abi.slot(first + 3))
+        return [
+            steps.Past(abi.slot(first + half), _STORAGES[layout.dtype], heads, width, *counts)
+            for half, width in enumerate(layout.widths)
+        ]
+
+    def _add_attention(self, step: Attention) -> None:
+        (keys, values), rows = self._pasts(step.place), step.queries.shape[0]
+        head_rows = rows // keys.heads
+        native = steps.Attend(keys, values, head_rows, status=abi.STATUS_SLOT)
+        native.task_rows = decoding.attention_rows(keys.heads, head_rows, self._policy)
+        native.queries = self._floats(step.queries, keys.heads * head_rows * keys.width)
+        native.out = self._floats(step.out, rows * values.width)
+        native.scale, native.cap, native.floor = step.scale, step.cap, step.floor
+        if step.sinks is not None:
+            native.sinks = self._floats(step.sinks, rows)
+        if step.weights is not None:
+            assert step.weights.size == rows and isinstance(step.weights.source, Node)
+            native.weights = self._slot(step.weights.source)
+            native.weights_storage = _STORAGES[step.weights.dtype]
+        for name, term in zip(("first", "second", "third"), step.terms, strict=False):
+            assert (
+                term.rows.shape == (rows,) and 0 <= term.rows.min() <= term.rows.max() < term.count
+            )
+            at = self._slot(term.source), address(term.rows)
+            fills = term.when is not None, bool(term.when)
+            setattr(native, name, steps.Term(*at, _STORAGES[term.dtype], *fills, term.value))
+        self._builder.add("attend", native, self._policy.threads)
+
+    def _add_products(self, group: list[Product]) -> None:
+        builder, policy, sums, waits = self._builder, self._policy, [], True
+        for step in group:
+            product, c = _matrices(step), Operand(np.empty(step.out.shape, np.float32))
+            (m, k, n), bias = product.sizes, step.bias
+            x_at, out_at = self._floats(step.x, m * k), self._floats(step.out, m * n)
+            bias_at = None if bias is None else self._at(bias)
+            if policy.reproducible or step.transposed or step.weights.keeps:
+                (part,) = find_route(product, policy).schedule.parts
+                add_part(builder, part, product, c, policy, Places(x_at, None, out_at, bias_at))
+                waits = True
+                continue
+            tiling, threads = decoding.by_depths(m, k, n, policy)
+            if (parts := math.ceil(k / tiling.depth)) > 1:
+                parts_at = builder.buffer(parts * m * n * 4)
+                sums.append(steps.Reduce(1, parts, m * n, parts_at, out_at, 1))
+                out_at = parts_at
+            job = steps.Job(m, k, n, *tiling, a=product.a.native(x_at), b=product.b.native())
+            job.c = product.epilogue.output(c.native(out_at), bias_at)
+            builder.add("gemv_parts", job, threads, waits=waits)
+            waits = False
+        for reduction in sums:
+            builder.add_small("sum", reduction)
+
+
+def _matrices(step: Product) -> Matrices:
+    """With arrays that only show the layouts of the input and the bias."""
+    mask = Lowered(abi.Mask.THRESHOLD, value=step.threshold) if step.threshold else None
+    b, bias = Operand.of(step.weights), step.bias
+    shown = None if bias is None else np.empty(bias.shape, numpy_dtype(bias.buffer.dtype))
+    a = Operand(np.ones(step.x.shape, np.float32), mask)
+    return Matrices(a, b.transposed() if step.transposed else b, None, Epilogue(shown))

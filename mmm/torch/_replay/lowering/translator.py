@@ -1,0 +1,253 @@
+"""Keeps what each tensor of a step stands for, and hands each operation to its rule.
+
+A tensor is *active* if it depends on the hidden state or on the cache's contents, and then it must
+be lowered. Any other is a node of the prelude. When an active operation needs one of those, the
+operations that made it are lowered too if they can be, and else the prelude's result is bound.
+"""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._frozen.narrowing import ACTIVATION_DTYPES, dtype_name
+from ..._frozen.store import Store
+from ..._host import empty_strided, is_plain_tensor
+from ..cache import Place
+from ..prelude import Call, Constant, Node, Result, in_order, leaves, mapped
+from ..reasons import Declined
+from . import attention, operations, products
+from .attention import Given, Growing, Largest
+from .graph import Buffer, Graph, Value, extent, row_major
+
+_TRUTHS = {"lt", "le", "gt", "ge", "eq", "ne", "any", "isnan", "isinf"}
+
+
+class Operation(NamedTuple):
+    """One call of an operator, as the dispatcher saw it."""
+
+    operator: Any
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    result: Any
+
+    @property
+    def name(self) -> str:
+        """That of its plain form, if it works in place."""
+        name: str = self.operator._schema.name.partition("::")[2]
+        return name.removesuffix("_") if self.is_in_place else name
+
+    @property
+    def is_in_place(self) -> bool:
+        return bool(self.operator._schema.is_mutable)
+
+    @property
+    def is_view(self) -> bool:
+        return self.operator.is_view or self.name == "_unsafe_view"
+
+    def tensors(self) -> list[Tensor]:
+        return tensors_in((self.args, self.kwargs))
+
+    def rule(self, rules: Mapping[str, Callable[..., Any]]) -> Callable[..., Any] | None:
+        if self.operator.namespace != "aten":
+            return None
+        return rules.get(f"{self.name}.{self.operator._overloadname}") or rules.get(self.name)
+
+
+def tensors_in(x: object) -> list[Tensor]:
+    return [leaf for leaf in leaves(x) if isinstance(leaf, Tensor)]
+
+
+def storage_of(tensor: Tensor) -> int:
+    if not is_plain_tensor(tensor):
+        raise Declined(f"it computes with a {type(tensor).__name__}, or off the CPU")
+    return int(tensor.untyped_storage()._cdata)
+
+
+class Translator:
+    """Tensors are known by their id, so the recorder keeps them all alive."""
+
+    def __init__(self, graph: Graph, constants: Mapping[int, Tensor]) -> None:
+        self.graph, self._constants = graph, constants
+        self.nodes: dict[int, Node] = {}
+        self.values: dict[int, Value | Growing | Largest] = {}
+        self.unmet: dict[int, Callable[[], None]] = {}  # each gives a tensor of the cache its value
+        self.followed: set[Place] = set()  # the layers whose tensors an operation has taken
+        self._active: set[int] = set()  # storages
+        self._deferred: dict[int, Callable[[], None]] = {}
+
+    def meet(self, tensors: Sequence[Tensor]) -> None:
+        for tensor in tensors:
+            if id(tensor) not in self.values and id(tensor) in self.unmet:
+                self.unmet[id(tensor)]()
+
+    def is_active(self, tensor: Tensor) -> bool:
+        return storage_of(tensor) in self._active
+
+    def activate(self, tensor: Tensor, value: Value | Growing | Largest) -> None:
+        self.values[id(tensor)] = value
+        self._active.add(storage_of(tensor))
+
+    def growing(self, tensor: Tensor) -> Growing | None:
+        found = self.values.get(id(tensor))
+        return found if isinstance(found, Growing) else None
+
+    def node(self, tensor: Tensor) -> Node:
+        if id(tensor) not in self.nodes:
+            if id(tensor) not in self._constants:
+                raise Declined("it reads a tensor that is neither its own nor an argument")
+            self.nodes[id(tensor)] = Constant(tensor)
+        return self.nodes[id(tensor)]
+
+    def defer(self, tensor: Tensor, lower: Callable[[], None]) -> None:
+        """`lower` gives it a value, if it is ever needed."""
+        self._deferred[id(tensor)] = lower
+
+    def forget(self, changed: Tensor | None = None) -> None:
+        """After a write to a tensor that deferred operations may have read."""
+        self._deferred.clear()
+        self.values.pop(id(changed), None)
+
+    # Values.
+
+    def value(self, tensor: Tensor) -> Value:
+        if id(tensor) not in self.values and not self._lower_deferred(tensor):
+            if self.is_active(tensor):
+                raise Declined("it writes to a tensor through one view, and reads another")
+            self.values[id(tensor)] = self.bound(tensor, self.node(tensor))
+        value = self.values[id(tensor)]
+        if not isinstance(value, Value):
+            raise Declined(attention.UNKNOWN)
+        return value
+
+    def _lower_deferred(self, tensor: Tensor) -> bool:
+        if id(tensor) not in self._deferred:
+            return False
+        graph = self.graph
+        steps, checks, values = len(graph.steps), len(graph.checks), len(self.values)
+        try:
+            self._deferred[id(tensor)]()
+        except Declined:
+            del graph.steps[steps:], graph.checks[checks:]
+            while len(self.values) > values:
+                self.values.popitem()
+        return id(tensor) in self.values
+
+    def bound(self, tensor: Tensor, node: Node) -> Value:
+        """In memory that native code only reads."""
+        shape, strides, dtype = tuple(tensor.shape), tensor.stride(), tensor.dtype
+        if dtype not in ACTIVATION_DTYPES:
+            node, dtype = Call(Tensor.float, node), torch.float32
+        if isinstance(node, Constant):
+            return Value(Buffer(extent(shape, strides), dtype, tensor.detach()), shape, strides)
+        buffer = Buffer(tensor.numel(), dtype, Call(in_order, node, dtype, shape))
+        value = Value(buffer, shape, row_major(shape))
+        if tensor.is_contiguous():
+            return value
+        copy = self.graph.apply("same", value, out=self.graph.new(shape, strides))
+        copy.buffer.is_writable = False
+        return copy
+
+    def returned(self, tensor: Tensor) -> Node:
+        """For an active tensor that the block returns."""
+        if growing := self.growing(tensor):
+            return attention.weights_returned(self.graph, growing, tensor.dtype)
+        value, shape = self.value(tensor), tuple(tensor.shape)
+        if tensor.dtype not in ACTIVATION_DTYPES:
+            raise Declined(f"it returns a tensor of {dtype_name(tensor.dtype)}")
+        node = Result(empty_strided, shape, row_major(shape), tensor.dtype)
+        out = Value(Buffer(value.size, tensor.dtype, node), shape, row_major(shape))
+        self.graph.apply("same", value, out=out)
+        return node
+
+    # Operations.
+
+    def lower(self, operations: Sequence[Operation]) -> None:
+        for operation in operations:
+            inputs = operation.tensors()
+            if any(isinstance(self.values.get(id(x)), Growing | Largest) for x in inputs):
+                self._follow(operation)
+            elif operation.is_view:
+                self._view(operation)
+            else:
+                self._compute(operation)
+            if any(map(self.is_active, inputs)):
+                self._active.update(map(storage_of, tensors_in(operation.result)))
+
+    def _view(self, operation: Operation) -> None:
+        whole = operation.args[0]
+        base = self.value(whole)
+        for part in tensors_in(operation.result):
+            if part.dtype != whole.dtype or part.is_neg():
+                raise Declined("it reads a tensor's bytes as another dtype")
+            offset = base.offset + part.storage_offset() - whole.storage_offset()
+            self.values[id(part)] = Value(base.buffer, tuple(part.shape), part.stride(), offset)
+
+    def _operand(self, x: object) -> object:
+        return self.value(x) if isinstance(x, Tensor) else x
+
+    def _compute(self, operation: Operation) -> None:
+        graph, result = self.graph, operation.result
+        if operation.operator is torch.ops.mmm.linear.default:
+            x, stored, scales, bias, threshold = operation.args
+            given = self.value(x), Store.find(stored, scales), self._operand(bias), threshold
+            return self._keep(result, products.frozen_product(graph, *given))
+        rule = operation.rule(operations.RULES)
+        if rule is None:
+            raise Declined(f"it uses {operation.operator}, which has no native step")
+        result = result if isinstance(result, Tensor) else result[0]  # a norm's others go unused
+        is_truth = result.dtype == torch.bool and operation.name in _TRUTHS
+        if result.dtype not in ACTIVATION_DTYPES and not is_truth:
+            raise Declined(f"it computes in {dtype_name(result.dtype)}")
+        args, kwargs = mapped(self._operand, (operation.args, operation.kwargs))
+        out = graph.new(result.shape, None if operation.is_in_place else result.stride())
+        if operation.name == "_to_copy" and result.dtype not in (graph.dtype, torch.float32):
+            out.buffer.dtype = result.dtype  # the rounding is meant
+        value = rule(graph, out, *args, **kwargs)
+        if not operation.is_in_place:
+            return self._keep(result, value, out)
+        if not args[0].buffer.is_writable:
+            raise Declined("it changes its argument or one of its own tensors in place")
+        graph.apply("same", value.reshape(result.shape), out=args[0])
+        if not self.is_active(result):
+            self._active.add(storage_of(result))
+            self.forget()
+
+    def _keep(self, tensor: Tensor, value: Value, laid_out: Value | None = None) -> None:
+        """`value` is contiguous, unless it is the one that is laid out as the tensor is."""
+        if value is not laid_out:
+            value = value.reshape(tensor.shape)
+            if not tensor.is_contiguous():
+                laid_out = self.graph.new(tensor.shape, tensor.stride())
+                value = self.graph.apply("same", value, out=laid_out)
+        self.values[id(tensor)] = value
+
+    def _given(self, x: object) -> object:
+        if not isinstance(x, Tensor):
+            return x
+        if isinstance(known := self.values.get(id(x)), Growing | Largest):
+            if isinstance(known, Growing):
+                self.followed.add(known.meaning.of.place)
+                if x.shape[known.axis] < 2:  # and so cannot be told from the other axes
+                    raise Declined("its attention was over a single position")
+            return known
+        node = None if self.is_active(x) else self.node(x)
+        return Given(x, functools.partial(self.value, x), node)
+
+    def _follow(self, operation: Operation) -> None:
+        rule = operation.rule(attention.RULES)
+        if rule is None:
+            raise Declined(f"its attention uses {operation.operator}, which has no native step")
+        result = tensors_in(operation.result)[0]
+        args, kwargs = mapped(self._given, (operation.args, operation.kwargs))
+        made = rule(self.graph, result, *args, **kwargs)
+        if operation.is_in_place:
+            if not isinstance(args[0], Growing) or isinstance(made.meaning.of, attention.Past):
+                raise Declined("it changes the cache, or its argument, in place")
+            args[0].meaning.of = made.meaning.of
+        elif isinstance(made, Value):
+            self._keep(result, made)
+        else:
+            self.values[id(result)] = made

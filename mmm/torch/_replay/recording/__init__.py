@@ -1,0 +1,1 @@
+"""Watches a step as it runs, and changes nothing about it."""

@@ -1,0 +1,296 @@
+"""Records one step of a block while it runs for real.
+
+The step runs once, to its end, on its own arguments. Whatever cannot be recorded only ends the
+recording, so the result, the cache and any side effect are what they would have been.
+"""
+
+import contextlib
+import functools
+import operator
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._frozen.weight import FrozenWeight
+from ..lowering.graph import Graph, Value
+from ..lowering.translator import Operation, Translator, storage_of, tensors_in
+from ..prelude import Argument, Call, Node, leaves, mapped
+from ..reasons import Declined, is_library, reason_for
+from .layers import LayerSpies
+from .lengths import Length, symbolic
+from .modes import Functions, Operators
+
+READS_VALUES = "its Python reads the values of a tensor"
+READS_POSITION = "its Python depends on the position, or on the length of the cache"
+
+# What Python may ask of a tensor, besides its sizes, without the answer depending on its values.
+_FIXED = {
+    *("dtype", "device", "layout", "ndim", "dim", "ndimension", "element_size", "itemsize"),
+    *("requires_grad", "grad_fn", "is_leaf", "is_floating_point", "is_complex", "is_nested"),
+    *("is_cpu", "is_cuda", "is_xpu", "is_mps", "is_meta", "is_sparse", "is_quantized", "type"),
+}
+_SIZES = {"shape", "size", "numel", "nelement", "__len__"}
+_OWN_FRAMES = __name__.rpartition(".")[0]
+_UNREPEATABLE = {
+    torch.Tag.nondeterministic_seeded: "it draws random numbers, as dropout does in training",
+    torch.Tag.dynamic_output_shape: "the shape of one of its tensors depends on the values",
+    torch.Tag.data_dependent_output: READS_VALUES,
+    torch.Tag.inplace_view: "it changes the shape of a tensor in place",
+}
+
+
+class Recording(NamedTuple):
+    graph: Graph
+    results: Any  # what the block returns, with a node in place of each tensor
+    arguments: list[Argument]
+
+
+def _name(function: Any) -> str:
+    """A property shows as the `__get__` of its descriptor."""
+    name: str = getattr(function, "__name__", "")
+    return str(getattr(function.__self__, "__name__", "")) if name == "__get__" else name
+
+
+def _on_copy(function: Callable[..., Any], x: Tensor, /, *args: Any, **kwargs: Any) -> Tensor:
+    function(x := x.clone(), *args, **kwargs)
+    return x
+
+
+def _is_asked_by_library() -> bool:
+    frame = sys._getframe(1)
+    while frame.f_back and frame.f_globals["__name__"].startswith(_OWN_FRAMES):
+        frame = frame.f_back
+    return is_library(frame.f_globals)
+
+
+class Recorder:
+    def __init__(self, given: Sequence[Any], cache: Any, constants: Mapping[int, Tensor]) -> None:
+        """`given` are the block's arguments, of which the first is the hidden state."""
+        self.is_recording, self.reason = True, ""
+        self.operations: list[Operation] | None = None
+        self.graph = Graph(given[0].dtype)
+        self.translator = Translator(self.graph, constants)
+        self._given, self._cache, self._constants = given, cache, constants
+        self._arguments = [Argument(index) for index in range(len(given))]
+        self.alive: list[Any] = []
+        self._measured: set[Any] = set()  # the layers of the cache whose lengths count
+        self._made: Counter[int] = Counter()  # by storage, the tensors that the prelude made
+
+    def run(self, step: Callable[[], Any]) -> tuple[Any, Recording | str]:
+        """The step's result, and its recording or why there is none."""
+        spies, recording = LayerSpies(self, self._cache), None
+        with self.attempt():
+            self._take_arguments()
+        try:
+            with spies.installed(), Functions(self), Operators(self):
+                result = step()
+            with self.attempt():
+                spies.finish(self._measured)
+                recording = Recording(self.graph, self._results(result), self._arguments)
+        finally:
+            self.is_recording = False
+        return result, recording if recording and not self.reason else self.reason
+
+    @contextlib.contextmanager
+    def attempt(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.decline(reason_for(error))
+
+    def decline(self, reason: str) -> None:
+        self.is_recording, self.reason = False, self.reason or reason
+
+    def _take_arguments(self) -> None:
+        translator, hidden = self.translator, self._given[0]
+        for x, argument in zip(self._given, self._arguments, strict=True):
+            parts = enumerate(x) if type(x) is tuple else ()
+            named = [(part, Call(operator.getitem, argument, index)) for index, part in parts]
+            for tensor, node in [(x, argument), *named]:
+                if not isinstance(tensor, Tensor):
+                    continue
+                if id(tensor) in translator.nodes or id(tensor) in self._constants:
+                    self.graph.checks.append(
+                        (Call(operator.is_, node, translator.node(tensor)), True)
+                    )
+                elif tensor is not hidden and storage_of(tensor) == storage_of(hidden):
+                    raise Declined("its hidden state shares memory with another argument")
+                else:
+                    translator.nodes[id(tensor)] = node
+        translator.activate(hidden, translator.bound(hidden, self._arguments[0]))
+
+    def _results(self, result: Any) -> Any:
+        if type(result) in (tuple, list):
+            return type(result)(map(self._results, result))
+        for x, argument in zip(self._given, self._arguments, strict=True):
+            if result is x and x is not None:
+                return argument
+        if isinstance(result, Tensor):
+            translator = self.translator
+            return (translator.returned if translator.is_active(result) else translator.node)(
+                result
+            )
+        if result is not None:
+            raise Declined(f"it returns a {type(result).__name__}")
+        return None
+
+    # Lengths.
+
+    def compared(self, outcome: Call, expected: bool) -> None:
+        sides = [x.places for x in outcome.args if isinstance(x, Node)]
+        checks_shapes = len(sides) == 2 and outcome.function in (operator.eq, operator.ne)
+        if any(sides) and not checks_shapes and not _is_asked_by_library():
+            self.decline(READS_POSITION)
+        self.graph.checks.append((outcome, expected))
+        self._measured |= outcome.places
+
+    def pin(self, length: Length) -> None:
+        if self.is_recording and length.source.places:
+            self.decline(READS_POSITION)
+        elif self.is_recording:
+            self.graph.checks.append((length.source, length.value))
+
+    def _sizes(self, tensor: Tensor) -> list[Any]:
+        sizes: list[Any] = list(tensor.shape)
+        if isinstance(tensor, FrozenWeight):
+            return sizes
+        if growing := self.translator.growing(tensor):
+            sizes[growing.axis] = Length(sizes[growing.axis], growing.length, self)
+        elif self.translator.is_active(tensor):
+            self.translator.value(tensor)  # which only one of a fixed shape has
+        elif (node := self.translator.node(tensor)).varies:
+            shape = Call(Tensor.size, node)
+            sizes = [Length(x, Call(operator.getitem, shape, i), self) for i, x in enumerate(sizes)]
+        return sizes
+
+    def _answer(self, name: str, args: Any, kwargs: Any, result: Any) -> Any:
+        """To a question about a tensor."""
+        if name in _FIXED:
+            return result
+        if name not in _SIZES:
+            value = self.translator.values.get(id(args[0]))
+            is_laid_out = isinstance(value, Value) and value.buffer.is_writable
+            if name in ("stride", "is_contiguous") and is_laid_out:
+                return result
+            raise Declined(READS_VALUES)
+        sizes = self._sizes(args[0])
+        if name == "__len__":
+            return int(sizes[0])
+        if name in ("numel", "nelement"):
+            return functools.reduce(operator.mul, sizes, 1)
+        return (
+            torch.Size(sizes) if isinstance(result, tuple) else sizes[kwargs.get("dim", args[-1])]
+        )
+
+    # Calls.
+
+    def called(self, function: Any, args: Any, kwargs: Any, result: Any) -> Any:
+        """Returns what Python is to get."""
+        if self.is_recording:
+            operations, self.operations = self.operations or [], []
+            with self.attempt():
+                return self._record(function, args, kwargs, result, operations)
+        return result
+
+    def _record(
+        self, function: Any, args: Any, kwargs: Any, result: Any, operations: list[Operation]
+    ) -> Any:
+        given, translator = list(leaves((args, kwargs))), self.translator
+        inputs = [x for x in given if isinstance(x, Tensor)]
+        lengths = [x for x in given if type(x) is Length]
+        self.alive.append((result, operations))
+        self._measured.update(*(x.source.places for x in lengths))
+        translator.meet(inputs)
+        outputs = tensors_in(result)
+        if not operations and not outputs:
+            return self._answer(_name(function), args, kwargs, result) if inputs else result
+        for operation in operations:
+            _check_repeatable(operation)
+        if any(translator.is_active(x) for own in operations for x in own.tensors()):
+            self._check_lengths(_name(function), given, lengths, inputs + outputs)
+            translator.lower(operations)
+        elif operations or not all(any(x is y for y in inputs) for x in outputs):
+            self._add_to_prelude(function, args, kwargs, result, operations, lengths)
+        else:  # it gave its argument back, as `to` and `contiguous` may
+            self._check_lengths(_name(function), given, lengths, inputs)
+        return result
+
+    def _check_lengths(
+        self, name: str, given: list[Any], lengths: list[Length], tensors: list[Tensor]
+    ) -> None:
+        """A length that is given to an active operation is that of a growing tensor, or is fixed."""
+        growing = {x.shape[own.axis]: own for x in tensors if (own := self.translator.growing(x))}
+        for length in lengths:
+            if own := growing.get(length.value):
+                self.graph.checks.append((Call(operator.eq, length.source, own.length), True))
+            else:
+                self.pin(length)
+        for size, own in growing.items() if name in ("__getitem__", "narrow") else ():
+            if bounds := [x for x in given if type(x) is int and x >= size]:
+                self.graph.checks.append((Call(operator.le, own.length, min(bounds)), True))
+
+    def _node_of(self, x: Any) -> Any:
+        if not isinstance(x, Tensor):
+            return symbolic(x)
+        if not self.translator.is_active(x):
+            return self.translator.node(x)
+        if self.translator.growing(x):
+            raise Declined(READS_POSITION)
+        return torch.empty_like(x)  # no operation read it, so it only lends its dtype or its shape
+
+    def _add_to_prelude(
+        self,
+        function: Any,
+        args: Any,
+        kwargs: Any,
+        result: Any,
+        operations: list[Operation],
+        lengths: list[Length],
+    ) -> None:
+        translator = self.translator
+        if any(own.operator.namespace != "aten" for own in operations):
+            if function is not torch.ops.mmm.linear:
+                raise Declined(f"it uses {function}, which has no native step")
+        args_now, kwargs_now = mapped(self._node_of, (args, kwargs))
+        written = {storage_of(own.args[0]) for own in operations if own.is_in_place}
+        if written & set(map(storage_of, tensors_in((args, kwargs)))):
+            if written != {storage_of(args[0])} or self._made[storage_of(args[0])] != 1:
+                raise Declined("it changes its argument or one of its own tensors in place")
+            translator.nodes[id(args[0])] = Call(_on_copy, function, *args_now, **kwargs_now)
+            return translator.forget(args[0])
+        node = Call(function, *args_now, **kwargs_now)
+        if isinstance(result, Tensor):
+            parts = [(result, node)]
+        else:
+            self.graph.checks.append((Call(len, node), len(result)))
+            parts = [(x, Call(operator.getitem, node, i)) for i, x in enumerate(result)]
+
+        def lower() -> None:
+            self.graph.checks += [(x.source, x.value) for x in lengths]
+            translator.lower(operations)
+
+        made_from = set(map(storage_of, tensors_in((args, kwargs))))
+        for tensor, own in parts:
+            if (storage := storage_of(tensor)) in self._made or storage not in made_from:
+                self._made[storage] += 1
+            if id(tensor) not in translator.nodes:
+                translator.nodes[id(tensor)] = own
+                if not node.places:
+                    translator.defer(tensor, lower)
+
+
+def _check_repeatable(operation: Operation) -> None:
+    if operation.name == "_scaled_dot_product_flash_attention_for_cpu":
+        return  # which is random only with dropout, and its rule refuses that
+    for tag in operation.operator.tags:
+        is_gather = operation.name == "index" and not any(
+            x.dtype in (torch.bool, torch.uint8) for x in tensors_in(operation.args[1])
+        )
+        if tag in _UNREPEATABLE and not is_gather:
+            raise Declined(_UNREPEATABLE[tag])
+    if operation.is_in_place and not operation.operator._schema.name.endswith("_"):
+        raise Declined(f"it uses {operation.operator}, which writes to an argument")
