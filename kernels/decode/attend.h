@@ -38,12 +38,13 @@ struct Attend {
   float* out;            // [row][values.width]
   void* weights;         // [row][length], or null
   mmm_storage weights_storage;
+  float* log_totals;   // [row], or null: the logarithm of the sum of the scores' exponentials
   const float* sinks;  // [row], or null: one more score, whose value is zero
   double scale, cap, floor;
   Term first, second, third;
   int64_t* status;
   MMM_FIELDS(Attend, keys, values, head_rows, task_rows, queries, out, weights, weights_storage,
-             sinks, scale, cap, floor, first, second, third, status)
+             log_totals, sinks, scale, cap, floor, first, second, third, status)
 };
 
 inline Grid grid(const Attend& step) {
@@ -193,6 +194,7 @@ void add_stretch(const Attend& step, int64_t head, int64_t row, Range positions,
 inline void finish_row(const Attend& step, int64_t row, const Softmax& softmax, const float* sums) {
   const int64_t width = step.values.width, length = step.keys.length;
   const float total = functions::total(softmax.totals);
+  if (step.log_totals) step.log_totals[row] = softmax.most + __builtin_log1pf(total - 1);
   Bits nan{};
   for (int64_t i = 0; i < width; i += kLanes) {
     const Vec v = simd::load(sums + i) / total;

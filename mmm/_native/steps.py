@@ -93,7 +93,7 @@ class Attend(Structure):
         *fields(c_int64, "head_rows task_rows"),
         *fields(c_void_p, "queries out weights"),
         ("weights_storage", c_int64),
-        ("sinks", c_void_p),
+        *fields(c_void_p, "log_totals sinks"),
         *fields(c_double, "scale cap floor"),
         *fields(Term, "first second third"),
         ("status", c_void_p),

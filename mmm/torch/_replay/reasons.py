@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-LIBRARIES = ("torch", "transformers", "mmm")
+LIBRARIES = ("torch", "transformers", "kernels", "mmm")  # the third wraps some of transformers' layers
 
 
 class Declined(Exception):

@@ -31,7 +31,7 @@ _CONSTANTS = (
     *(type(None), bool, int, float, complex, str, bytes, range, slice, type(Ellipsis), enum.Enum),
     *(torch.dtype, torch.device, torch.finfo, np.generic, np.ufunc, np.dtype),
     *(types.GetSetDescriptorType, types.MemberDescriptorType, types.WrapperDescriptorType),
-    types.MethodDescriptorType,
+    *(types.MethodDescriptorType, types.ClassMethodDescriptorType),
 )
 _PURE_MODULES = {
     *("abc", "builtins", "cmath", "collections", "contextlib", "copy", "dataclasses", "enum"),

@@ -171,6 +171,8 @@ class Assembler:
         native.scale, native.cap, native.floor = step.scale, step.cap, step.floor
         if step.sinks is not None:
             native.sinks = self._floats(step.sinks, rows)
+        if step.log_totals is not None:
+            native.log_totals = self._floats(step.log_totals, rows)
         if step.weights is not None:
             assert step.weights.size == rows and isinstance(step.weights.source, Node)
             native.weights = self._slot(step.weights.source)

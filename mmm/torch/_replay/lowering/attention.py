@@ -217,10 +217,28 @@ def _attend(graph: Graph, weights: Growing, values: Growing) -> Value:
     _require(scores.is_soft and not scores.shows_sinks and past.place == scores.place)
     _require(weights.table.shape[0] == values.table.shape[0] and past.scale == 1)
     graph.checks.append((Call(operator.eq, weights.length, values.length), True))
-    out = graph.new((scores.queries.shape[0], past.width))
+    count, step = len(graph.steps), graph.steps[_step_of(graph, scores)]
+    assert isinstance(step, Attention)
+    return step.out if count < len(graph.steps) else graph.apply("same", step.out)
+
+
+def _step_of(graph: Graph, scores: Scores) -> int:
+    """The index of the step that attends with these scores, which is added if there is none."""
     options = scores.scale, scores.cap, scores.terms, scores.floor, scores.sinks
-    graph.steps.append(Attention(out, scores.queries, past.place, *options))
-    return out
+    for index, step in enumerate(graph.steps):
+        if isinstance(step, Attention) and step.queries is scores.queries:
+            own = step.scale, step.cap, step.terms, step.floor, step.sinks
+            _require(all(map(operator.is_, own, options)))
+            return index
+    out = graph.new((scores.queries.shape[0], graph.layers[scores.place][0].widths[1]))
+    graph.steps.append(Attention(out, scores.queries, scores.place, *options))
+    return len(graph.steps) - 1
+
+
+def _also_write(graph: Graph, scores: Scores, name: str, target: object) -> None:
+    index = _step_of(graph, scores)
+    _require(getattr(graph.steps[index], name) is None)
+    graph.steps[index] = graph.steps[index]._replace(**{name: target})
 
 
 @follows("bmm")
@@ -369,15 +387,17 @@ def _softmax(_: Graph, __: Tensor, x: Growing, dim: int, *___: object, **____: o
     return x.meaning_now(replace(scores, is_soft=True))
 
 
-def weights_returned(graph: Graph, x: Growing, dtype: torch.dtype) -> Node:
-    """Has the step that used these scores write them out too."""
+@follows("logsumexp")
+def _log_totals(graph: Graph, _: Tensor, x: Growing, dims: Sequence[int], *__: object) -> Value:
     scores = _scores(x)
-    options = scores.scale, scores.cap, scores.floor
-    for index, step in enumerate(graph.steps):
-        if isinstance(step, Attention) and step.queries is scores.queries and not step.weights:
-            _require(scores.is_soft and not scores.shows_sinks and step.sinks is scores.sinks)
-            _require(step.terms is scores.terms and options == (step.scale, step.cap, step.floor))
-            node = Result(torch.empty, (*x.table.shape[:-1], x.length), dtype=dtype)
-            graph.steps[index] = step._replace(weights=Buffer(x.table.size, dtype, node))
-            return node
-    raise Declined(UNKNOWN)
+    _require(list(dims) in ([-1], [x.axis]) and not (scores.is_soft or scores.is_shifted))
+    _also_write(graph, scores, "log_totals", out := graph.new([x.table.size]))
+    return out
+
+
+def weights_returned(graph: Graph, x: Growing, dtype: torch.dtype) -> Node:
+    scores = _scores(x)
+    _require(scores.is_soft and not scores.shows_sinks)
+    node = Result(torch.empty, (*x.table.shape[:-1], x.length), dtype=dtype)
+    _also_write(graph, scores, "weights", Buffer(x.table.size, dtype, node))
+    return node

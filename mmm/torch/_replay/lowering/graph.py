@@ -130,6 +130,7 @@ class Attention(NamedTuple):
     terms: tuple[Term, ...]
     floor: float
     sinks: Value | None
+    log_totals: Value | None = None
     weights: Buffer | None = None  # of a row for each query, if the block returns them
 
 

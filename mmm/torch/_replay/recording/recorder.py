@@ -18,7 +18,7 @@ from torch import Tensor
 from ..._frozen.weight import FrozenWeight
 from ..lowering.graph import Graph, Value
 from ..lowering.translator import Operation, Translator, storage_of, tensors_in
-from ..prelude import Argument, Call, Node, leaves, mapped
+from ..prelude import Argument, Call, Constant, Node, leaves, mapped
 from ..reasons import Declined, is_library, reason_for
 from .layers import LayerSpies
 from .lengths import Length, symbolic
@@ -212,12 +212,21 @@ class Recorder:
             _check_repeatable(operation)
         if any(translator.is_active(x) for own in operations for x in own.tensors()):
             self._check_lengths(_name(function), given, lengths, inputs + outputs)
-            translator.lower(operations)
+            for operation in operations:
+                self._lower(operation)
         elif operations or not all(any(x is y for y in inputs) for x in outputs):
             self._add_to_prelude(function, args, kwargs, result, operations, lengths)
         else:  # it gave its argument back, as `to` and `contiguous` may
             self._check_lengths(_name(function), given, lengths, inputs)
         return result
+
+    def _lower(self, operation: Operation) -> None:
+        """Part of an active function may be for the prelude, as is turning a mask into a bias."""
+        if operation.is_in_place or any(map(self.translator.is_active, operation.tensors())):
+            return self.translator.lower([operation])
+        if operation.name == "lift_fresh":  # a number that was made a tensor
+            self.translator.nodes[id(operation.args[0])] = Constant(operation.args[0].clone())
+        self._add_to_prelude(*operation, [operation], [])
 
     def _check_lengths(
         self, name: str, given: list[Any], lengths: list[Length], tensors: list[Tensor]
