@@ -190,3 +190,12 @@ MMM_EXPORT int64_t mmm_cpu_supports(const char* feature);
 MMM_EXPORT int64_t mmm_cpu_model(void);  // CPUID's family << 8 | model; 0 where there is no CPUID
 MMM_EXPORT void mmm_pool_place(const void* cpu_bits, int64_t bytes);  // where helpers may run
 MMM_EXPORT void mmm_pool_run(void (*work)(void*), void* argument, unsigned threads, unsigned flags);
+
+struct mmm_span {
+  const uint64_t* words;
+  int64_t size;
+};
+
+// The copy has the spans' words end to end. No span is read after the first that differs.
+MMM_EXPORT void mmm_copy_spans(const mmm_span*, int64_t count, uint64_t* copy);
+MMM_EXPORT int64_t mmm_spans_equal(const mmm_span*, int64_t count, const uint64_t* copy);

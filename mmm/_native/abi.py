@@ -119,6 +119,8 @@ RUNTIME_FUNCTIONS: Functions = {
     "mmm_cpu_model": (c_int64, []),
     "mmm_pool_place": (None, [ctypes.c_char_p, c_int64]),
     "mmm_pool_run": (None, [c_void_p, c_void_p, ctypes.c_uint, ctypes.c_uint]),
+    "mmm_copy_spans": (None, [c_void_p, c_int64, c_void_p]),
+    "mmm_spans_equal": (c_int64, [c_void_p, c_int64, c_void_p]),
 }
 KERNEL_FUNCTIONS: Functions = {
     "mmm_describe": RUNTIME_FUNCTIONS["mmm_describe"],

@@ -88,7 +88,7 @@ class Replay:
         taken: set[object] = set()
         while replay and taken.isdisjoint(own := {replay, *replay.recording.graph.layers}):
             following, wires = replay.next, replay.wires
-            if not (replay.is_valid and replay.watch.holds()):
+            if not (replay.is_valid and replay.watch.holds_exactly()):
                 return
             yield replay, wires
             taken |= own
@@ -124,7 +124,7 @@ class Chain:
         if not wired:
             raise Differs
         self.replays, self.settings = [replay for replay, _ in wired], settings
-        self.watch = Watch.of_all(replay.watch for replay in self.replays)
+        self.watch = Watch(replay.watch for replay in self.replays)
         graphs = [replay.recording.graph for replay in self.replays]
         self._needs: list[tuple[int, Place, Layout, int]] = [
             (block, place, *own)

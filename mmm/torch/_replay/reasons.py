@@ -3,7 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-LIBRARIES = ("torch", "transformers", "kernels", "mmm")  # the third wraps some of transformers' layers
+LIBRARIES = (
+    "torch",
+    "transformers",
+    "kernels",
+    "mmm",
+)  # the third wraps some of transformers' layers
 
 
 class Declined(Exception):

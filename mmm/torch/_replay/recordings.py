@@ -32,7 +32,7 @@ class Recordings:
             self.obstacle = None
         except Declined as reason:
             self.obstacle = str(reason)
-        self.watch, self._tensors = reach.watch.seal(), reach.tensors
+        self.watch, self._tensors = reach.watch, reach.tensors
         self.has_capturing_hooks = reach.has_capturing_hooks
         self.replays = ProgramCache(MOST_SIGNATURES)  # by signature, as are these:
         self._seen = ProgramCache(MOST_SIGNATURES)
@@ -60,13 +60,13 @@ class Recordings:
     def observe(self, key: Signature, step: Callable[[], Any]) -> tuple[Any, str]:
         result = step()
         self._seen.keep(key, True)
-        return result, RECORDING if self.watch.holds() else SIDE_EFFECT
+        return result, RECORDING if self.watch.holds_exactly() else SIDE_EFFECT
 
     def record(
         self, key: Signature, step: Callable[[], Any], given: Sequence[Any], cache: Any, owner: Any
     ) -> tuple[Any, str]:
         result, recording = Recorder(given, cache, self._tensors).run(step)
-        if not self.watch.holds():
+        if not self.watch.holds_exactly():
             return result, SIDE_EFFECT
         if isinstance(recording, str):
             self.decline(key, recording)

@@ -12,7 +12,6 @@ import enum
 import functools
 import gc
 import logging
-import operator
 import sys
 import types
 from collections.abc import Iterable, Mapping
@@ -25,7 +24,7 @@ from torch import Tensor, nn
 from ..._frozen.weight import FrozenWeight
 from ..reasons import LIBRARIES, Declined, is_library
 from .hooks import HOOK_DICTS, is_capturing_hook
-from .watch import Watch, identities
+from .watch import Watch
 
 _CONSTANTS = (
     *(type(None), bool, int, float, complex, str, bytes, range, slice, type(Ellipsis), enum.Enum),
@@ -42,16 +41,21 @@ _ALWAYS_RUN = ("forward", "__call__", "__getattr__", "__getattribute__", "__geti
 _MODEL_CODE = ("transformers.models.", "transformers.activations", "torch.nn.modules.")
 _BOOKKEEPING = frozenset(vars(nn.Module())) - {"_parameters", "_buffers", "_modules"}
 
-_class_and_dict = operator.attrgetter("__class__", "__dict__")
-_tensor_layout = operator.attrgetter("shape", "dtype")
-_frozen_state = operator.attrgetter(
-    "dtype", "_store", "_runs_as", "_store.source", "_store._is_pruned"
-)
-_function_state = operator.attrgetter("__code__", "__defaults__", "__kwdefaults__")
+
+def _class_and_dict(x: object) -> list[Any]:
+    return [x.__class__, vars(x)]
 
 
-def _cell(cell: types.CellType) -> list[int]:
-    return identities(_cell_contents(cell))
+def _tensor_state(x: Tensor) -> list[Any]:
+    return [type(x), x.dtype, x.shape, x.stride(), x.data_ptr()]
+
+
+def _frozen_state(x: FrozenWeight) -> list[Any]:
+    return [x.dtype, x._store, x._runs_as, x._store.source, x._store._is_pruned]
+
+
+def _function_state(x: types.FunctionType) -> list[Any]:
+    return [x.__code__, x.__defaults__, x.__kwdefaults__]
 
 
 def _cell_contents(cell: types.CellType) -> list[Any]:
@@ -59,6 +63,10 @@ def _cell_contents(cell: types.CellType) -> list[Any]:
         return [cell.cell_contents]
     except ValueError:
         return []
+
+
+def _default_dtype(_: object) -> list[Any]:
+    return [torch.get_default_dtype()]
 
 
 @functools.lru_cache(maxsize=4096)
@@ -96,7 +104,7 @@ class Reach:
 
     def walk(self, *roots: object) -> None:
         self._follow(roots, strictly=False)
-        self.watch.add(_call, torch.get_default_dtype)
+        self.watch.add(_default_dtype, None)
         while self._work:
             x, strictly = self._work.pop()
             if not isinstance(x, _CONSTANTS) and (id(x), strictly) not in self._seen:
@@ -135,7 +143,7 @@ class Reach:
             self._follow(x.values(), strictly)
         elif isinstance(x, tuple | frozenset | list | set | collections.deque):
             if not isinstance(x, tuple | frozenset):
-                self.watch.add(identities, x)
+                self.watch.add(list, x)
             self._follow(x, strictly)
         elif isinstance(x, types.MethodType | staticmethod | classmethod):
             self._follow([x.__func__, getattr(x, "__self__", None)], strictly)
@@ -151,19 +159,19 @@ class Reach:
     def _tensor(self, x: Tensor) -> None:
         self.tensors[id(x)] = x
         if isinstance(x, FrozenWeight):
-            self.watch.add(_frozen_state, x)
-            for part in filter(torch.is_tensor, (x.stored, x.scales)):
-                self.tensors[id(part)] = part
-                self.watch.add(Tensor.data_ptr, part)
+            self.watch.add(_frozen_state, x, [x, vars(x), vars(x._store)])
+            self._follow([x.stored, x.scales], False)
         elif x.layout != torch.strided or x.is_nested or nn.parameter.is_lazy(x):
             raise Declined("it has a tensor that is not a plain dense one")
         else:
-            for reader in (_tensor_layout, Tensor.stride, Tensor.data_ptr):
-                self.watch.add(reader, x)
+            self.watch.add(_tensor_state, x, [x])
 
     def _module(self, module: nn.Module) -> None:
         own = vars(module)
-        self.watch.add(_class_and_dict, module, weakly=module is self._block)
+        if module is self._block:
+            self.watch.add_weakly(_class_and_dict, module)
+        else:
+            self.watch.add(_class_and_dict, module, [module])
         for mapping in (own, *(own[name] for name in HOOK_DICTS)):
             self.watch.add_dict(mapping)
         hooks = [hook for name in HOOK_DICTS for hook in own[name].values()]
@@ -204,13 +212,12 @@ class Reach:
             self._follow([sys.modules.get(x) for x in _operands(code, "IMPORT_NAME")], True)
         for cell in function.__closure__ or ():
             if is_users:
-                self.watch.add(_cell, cell)
-                self.watch.keep(_cell_contents(cell))
+                self.watch.add(_cell_contents, cell)
             self._follow(_cell_contents(cell), is_users)
         if is_users or (home.startswith(_MODEL_CODE) and home != nn.Module.__module__):
             self._learn(_names_in(code))
             names = _operands(code, "_GLOBAL")
-            self.watch.add_dict(namespace, names)
+            self.watch.add_entries(namespace, names)
             if is_users and (impure := names & _IMPURE_BUILTINS - namespace.keys()):
                 raise Declined(f"its Python calls {min(impure)}")
             for x in (namespace[name] for name in names if name in namespace):
@@ -229,7 +236,7 @@ class Reach:
         own = vars(module)
         if _package(module.__name__) not in LIBRARIES:
             return self._follow([module], strictly)
-        self.watch.add_dict(own, found := frozenset(names & own.keys()))
+        self.watch.add_entries(own, found := frozenset(names & own.keys()))
         for x in (own[name] for name in found):
             if isinstance(x, types.ModuleType):
                 self._attributes_of(x, names, False)
@@ -267,7 +274,7 @@ class Reach:
             if strictly:
                 raise Declined(f"its Python uses a {kind.__name__}, whose state cannot be watched")
         elif strictly or package not in sys.stdlib_module_names:
-            self.watch.add(_class_and_dict, x)
+            self.watch.add(_class_and_dict, x, [x])
             self.watch.add_dict(vars(x))
             self._attributes(x, vars(x))
 
@@ -275,7 +282,3 @@ class Reach:
     def _check_package(module: str, name: str) -> None:
         if _package(module) in sys.stdlib_module_names and _package(module) not in _PURE_MODULES:
             raise Declined(f"its Python uses {name}, which may have an effect or read the world")
-
-
-def _call(function: Any) -> Any:
-    return function()

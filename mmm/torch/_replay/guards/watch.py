@@ -1,93 +1,110 @@
-"""A snapshot of Python state, which can tell in microseconds whether it still holds.
-
-A model has thousands of dicts, and a token has pushed them all out of the cache. So each step reads
-only their version counters, and looks inside them only when one has moved.
-"""
+"""A snapshot of Python state, which can tell quickly whether it still holds."""
 
 import operator
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
-Reader = Callable[[Any], object]
+from ..reasons import is_library
+from .fingerprints import Fingerprint, Span, spans_of
 
-ABSENT = object()
+Reader = Callable[[Any], list[Any]]
 
+_ABSENT = object()
+_VALUES = (bool, int, float, str, tuple, torch.Size)
 _version: Callable[[dict[Any, Any]], int] = torch._C._dynamo.guards.dict_version
-_NUMBERS = (bool, int, float, str)
 
 
 def _is_same(a: object, b: object) -> bool:
-    return a is b or (type(a) is type(b) and type(a) in _NUMBERS and a == b)
+    """A container is not the same as an equal one, since only the first is watched."""
+    if a is b or type(a) is not type(b) or type(a) not in _VALUES:
+        return a is b
+    return len(a) == len(b) and all(map(_is_same, a, b)) if isinstance(a, tuple) else a == b  # type: ignore[arg-type, call-overload]
 
 
-def _contents(mapping: dict[Any, Any], names: frozenset[str] | None) -> list[Any]:
-    if names is None:
-        return list(chain.from_iterable(mapping.items()))
-    return [mapping.get(name, ABSENT) for name in names]
+def _items(mapping: dict[Any, Any]) -> list[Any]:
+    return list(chain.from_iterable(mapping.items()))
 
 
-def identities(items: Iterable[object]) -> list[int]:
-    """A reader of a list or a set."""
-    return list(map(id, items))
+def _entries(named: tuple[dict[str, Any], frozenset[str]]) -> list[Any]:
+    return [named[0].get(name, _ABSENT) for name in named[1]]
+
+
+class Fact(NamedTuple):
+    reader: Reader
+    subject: Any
+    reading: list[Any]
+    signs: Sequence[object]  # it cannot change unless one of these does
+
+    def holds(self) -> bool:
+        try:
+            new, old = self.reader(self.subject), self.reading
+        except Exception:  # it has become something that cannot be read
+            return False
+        return len(new) == len(old) and (
+            all(map(operator.is_, new, old)) or all(map(_is_same, new, old))
+        )
 
 
 class Watch:
-    def __init__(self) -> None:
-        self._dicts: dict[object, tuple[dict[Any, Any], frozenset[str] | None, list[Any]]] = {}
-        self._readings: dict[Reader, dict[int, tuple[Any, object]]] = {}
-        self._alive: list[object] = []
+    def __init__(self, parts: Iterable["Watch"] = ()) -> None:
+        """Any parts must all hold now."""
+        self._facts: dict[Hashable, Fact] = {}
+        for part in parts:
+            self._facts |= part._facts
+        self._quick: Callable[[], bool] = lambda: False
 
-    def add_dict(self, mapping: dict[Any, Any], names: frozenset[str] | None = None) -> None:
-        """All of it, or these entries."""
-        if (id(mapping), names) not in self._dicts:
-            self._dicts[id(mapping), names] = mapping, names, _contents(mapping, names)
+    def add(self, reader: Reader, x: object, signs: Sequence[object] = ()) -> None:
+        """What the reader lists must stay the same. With no signs, it is read at every step."""
+        if (reader, id(x)) not in self._facts:
+            self._facts[reader, id(x)] = Fact(reader, x, reader(x), signs)
 
-    def add(self, reader: Reader, x: object, *, weakly: bool = False) -> None:
-        """What the reader says of it must stay equal."""
-        held = weakref.proxy(x) if weakly else x
-        self._readings.setdefault(reader, {})[id(x)] = held, reader(x)
-        if reader is identities:
-            self.keep(x)  # type: ignore[arg-type]
+    def add_weakly(self, reader: Reader, x: object) -> None:
+        self._facts[reader, id(x)] = Fact(reader, weakref.proxy(x), reader(x), ())
 
-    def keep(self, things: Iterable[object]) -> None:
-        """Alive, so that no other object gets the same id."""
-        self._alive += things
+    def add_dict(self, mapping: dict[Any, Any]) -> None:
+        self.add(_items, mapping, [mapping])
 
-    def seal(self) -> "Watch":
-        self._mappings = list({id(x): x for x, _, _ in self._dicts.values()}.values())
-        self._versions: list[int] = []
-        self._groups = [
-            (reader, *map(list, zip(*own.values(), strict=True)))
-            for reader, own in self._readings.items()
-        ]
-        return self
+    def add_entries(self, namespace: dict[str, Any], names: frozenset[str]) -> None:
+        """A script's globals change all the time, but those of a library's module do not."""
+        if names and (key := (id(namespace), names)) not in self._facts:
+            signs = [namespace] if is_library(namespace) else []
+            self._facts[key] = Fact(
+                _entries, (namespace, names), _entries((namespace, names)), signs
+            )
 
-    @classmethod
-    def of_all(cls, watches: Iterable["Watch"]) -> "Watch":
-        """They must all hold now."""
-        whole = cls()
-        for watch in watches:
-            whole._dicts |= watch._dicts
-            whole._alive.append(watch)
-            for reader, own in watch._readings.items():
-                whole._readings.setdefault(reader, {}).update(own)
-        return whole.seal()
+    def holds_exactly(self) -> bool:
+        return all(map(Fact.holds, self._facts.values()))
 
     def holds(self) -> bool:
-        versions = list(map(_version, self._mappings))
-        if versions != self._versions:
-            for mapping, names, old in self._dicts.values():
-                new = _contents(mapping, names)
-                if len(new) != len(old) or not (
-                    all(map(operator.is_, new, old)) or all(map(_is_same, new, old))
-                ):
-                    return False
-            self._versions = versions
-        try:
-            return all(list(map(reader, held)) == old for reader, held, old in self._groups)
-        except Exception:  # it has become something that cannot be read, or compared
-            return False
+        """The first call is slow, as is one after a change that turns out not to matter."""
+        if self._quick():
+            return True
+        quick = self._new_quick_check()
+        if holds := self.holds_exactly():
+            self._quick = quick
+        return holds
+
+    def _new_quick_check(self) -> Callable[[], bool]:
+        spans: dict[int, list[Span]] = {}
+        dicts, others = [], []
+        for fact in self._facts.values():
+            is_covered = bool(fact.signs)
+            for sign in fact.signs:
+                if id(sign) not in spans:
+                    spans[id(sign)] = spans_of(sign)
+                    if isinstance(sign, dict) and not spans[id(sign)]:
+                        dicts.append(sign)
+                is_covered &= bool(spans[id(sign)]) or isinstance(sign, dict)
+            if not is_covered:
+                others.append(fact)
+        fingerprint = Fingerprint(list(chain.from_iterable(spans.values())))
+        versions = list(map(_version, dicts))
+        return lambda: (
+            bool(fingerprint.holds())
+            and list(map(_version, dicts)) == versions
+            and all(map(Fact.holds, others))
+        )
