@@ -19,7 +19,7 @@ from ._frozen.weight import FrozenWeight
 from ._inference import freeze, report
 from ._model.report import LayerReport, Report
 from ._operators.matmul import matmul
-from ._replay.block import ReplayedForward
+from ._replay.forward import ReplayedForward
 from ._trainable.accelerate import accelerate
 from ._trainable.linear import Linear
 

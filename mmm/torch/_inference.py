@@ -8,7 +8,12 @@ from torch import nn
 
 from ._frozen.freeze import describe_layers, freeze_layers
 from ._model.report import Report
-from ._replay.install import block_reasons, forget_recordings, set_replay
+from ._replay.install import forget_recordings, outcomes, set_replay
+
+
+def _with_outcomes(layers: Report, model: nn.Module) -> Report:
+    blocks, step = outcomes(model)
+    return dataclasses.replace(layers, blocks=blocks, step=step)
 
 
 def freeze(
@@ -38,9 +43,9 @@ def freeze(
     forget_recordings(model)  # which would keep the old weights alive
     layers = freeze_layers(model, storage, thresholds)
     set_replay(model, replay)
-    return dataclasses.replace(layers, blocks=block_reasons(model))
+    return _with_outcomes(layers, model)
 
 
 def report(model: nn.Module) -> Report:
     """Describe a model as it is now: its layers' storages, and which decoder blocks replay."""
-    return dataclasses.replace(describe_layers(model), blocks=block_reasons(model))
+    return _with_outcomes(describe_layers(model), model)

@@ -129,11 +129,12 @@ def outcome(kind, auto):
             if __name__ == "__main__":
                 print(f"{kind} {auto}: stock does not run: {error!r:.150}")
             return None
-        model, errors, found = frozen(stock, None), [], []
+        model, errors, found, steps = frozen(stock, None), [], [], []
         for run, own in zip(runs, expected, strict=True):
             errors.append(error_of(generated(model, **run), own))
             found += reasons(model)
-    return max(errors), found
+            steps.append(mmm.torch.report(model).step)
+    return max(errors), found, steps
 
 
 if __name__ == "__main__":
@@ -141,8 +142,8 @@ if __name__ == "__main__":
     counts = Counter()
     for kind, auto in all_kinds():
         if kind in (sys.argv[1:] or [kind]) and (found := outcome(kind, auto)):
-            error, own = found
-            share = "none" if None not in own else "some" if any(own) else "all"
+            error, own, steps = found
+            share = "none" if None not in own else "some" if any(own) else "all" if any(steps) else "whole"
             counts[share] += 1
-            print(f"{kind} {auto}: error {error:.0e}, {share} replayed", *set(own) - {None}, sep="; ")
+            print(f"{kind} {auto}: error {error:.0e}, {share} replayed", *{*own, *steps} - {None}, sep="; ")
     print(f"Of {len(all_kinds())} architectures, {counts.total()} ran; blocks replayed: {counts}")

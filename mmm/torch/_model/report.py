@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 # Past this many layers, a frozen model's report has one line for those that differ only in number.
 MOST_LINES = 24
 
+NOT_RUN = "no decoding step has run yet"
+
 
 @dataclass(frozen=True)
 class LayerReport:
@@ -42,12 +44,14 @@ class Report:
         bytes_before, bytes_after: Of all the model's parameters; not from `accelerate`.
         blocks: By the name of each decoder block, None if its last decoding step was replayed, and
             else the reason.
+        step: The same for the model's whole forward, which is faster than block by block.
     """
 
     layers: tuple[LayerReport, ...]
     bytes_before: int | None = None
     bytes_after: int | None = None
     blocks: dict[str, str | None] = field(default_factory=dict, hash=False)
+    step: str | None = NOT_RUN
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"blocks": {}} | state)  # which older pickles lack
@@ -81,6 +85,8 @@ class Report:
             outcome = "replayed" if reason is None else f"not replayed: {reason}"
             which = "" if len(groups) == 1 or reason is None else f" ({', '.join(names)})"
             lines.append(f"{len(names)} of {len(self.blocks)} decoder blocks{which} {outcome}.")
+        if None in groups and self.step is not None:
+            lines.append(f"They were replayed one by one, and not as a whole: {self.step}.")
         return lines
 
     def __str__(self) -> str:

@@ -1,8 +1,9 @@
-"""Replays a decoder block's step as native code.
+"""Replays a decoding step as native code: a model's whole forward, or failing that each block's.
 
-recording/    watches one real step, and keeps what it did
-lowering/     turns that into steps of our own programs
-guards/       tells whether the next step would do the same
-block.py      stands in for a block's forward, and decides which of these to do
-chain.py      runs the recordings of consecutive blocks as one call
+recording/     watches one real step
+lowering/      turns what it did into a graph of native steps, and that into one of our programs
+guards/        tells whether the next step would do the same
+forward.py     stands in for a module's forward, and chooses to run, record or replay a step
+recordings.py  what is known of one module
+replay.py      runs one recording: its prelude.py, its program, and the growth of its cache.py
 """

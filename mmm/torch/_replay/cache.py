@@ -5,7 +5,6 @@ whose positions are written once each, so a view that was handed out never chang
 tensors are not the last that its room gave it, as after a crop or a reordering, gets a new room.
 """
 
-import functools
 import weakref
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -34,13 +33,13 @@ def halves_of(cache: Any) -> list[Any]:
 
 
 def signature(cache: Any) -> Hashable:
-    """All that a block can read of a cache, besides its layers."""
+    """All that a step can read of a cache, besides what its layers hold."""
     state: list[Hashable] = [type(cache)]
     for name, x in vars(cache).items():
         if name in HALVES:
             x = signature(x)
         elif name == "layers":
-            x = len(x)
+            x = tuple(map(type, x))
         elif name == "is_updated":
             x = len(x), all(x.values())
         elif not isinstance(x, _SIMPLE):
@@ -204,10 +203,10 @@ class Room:
 _rooms: weakref.WeakKeyDictionary[Any, dict[Place, Room]] = weakref.WeakKeyDictionary()
 
 
-def rooms_for(cache: Any, needs: list[tuple[int, Place, Layout, int]]) -> list[Room]:
-    """For each block's layers, those that have space for so many more tokens."""
+def rooms_for(cache: Any, needs: list[tuple[Place, Layout, int]]) -> list[Room]:
+    """For each of these layers, one that has space for so many more tokens."""
     halves, known, rooms = halves_of(cache), _rooms.setdefault(cache, {}), []
-    for block, place, layout, tokens in needs:
+    for place, layout, tokens in needs:
         layer, room = halves[place[0]].layers[place[1]], known.get(place)
         is_kept = room is not None and room.layer is layer and room.is_current()
         if not (
@@ -219,17 +218,9 @@ def rooms_for(cache: Any, needs: list[tuple[int, Place, Layout, int]]) -> list[R
             and (room.reach is None or _window(layer) == layout.window)
         ):
             if layout_of(layer) != layout:
-                raise Differs(block)
+                raise Differs
             # Beams are reordered at every step, so they would never use what is spare.
             spare = max(LEAST_SPARE, int(layer.keys.shape[2] * SPARE_SHARE)) * is_kept
             room = known[place] = Room(layer, layout, tokens and tokens + spare)
         rooms.append(room)
     return rooms
-
-
-@functools.cache
-def cache_class() -> type:
-    from transformers.cache_utils import Cache
-
-    kind: type = Cache
-    return kind

@@ -1,74 +1,99 @@
-"""Finds a model's decoder blocks, and puts the stand-ins on them or takes those off."""
+"""Finds a model's decoder blocks, and puts the stand-ins on it and on them, or takes those off."""
 
 import inspect
 import sys
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from torch import nn
 
-from .block import ReplayedForward
+from .._model.report import NOT_RUN
+from .forward import ReplayedForward
 
-# What blocks call their cache, in one release or another.
+# What a cache is called, in one release or another.
 CACHE_NAMES = {"cache", "past_key_values", "past_key_value", "layer_past", "cache_params"}
 
-MARK = "_replayed_forward"  # where the stand-in is found, should the forward be wrapped or replaced
+MARK = "_replayed_forward"  # where a stand-in is found, should the forward be wrapped or replaced
+OFF = "replay is off; freeze turns it on"
+
+
+class Unit(NamedTuple):
+    name: str
+    module: nn.Module
+    index: int | None  # of a block
+    model: nn.Module | None  # the outermost of transformers' that holds it
 
 
 def _takes_cache(module: nn.Module) -> bool:
     """A subclass may only pass its arguments on."""
-    forwards = [vars(kind)["forward"] for kind in type(module).__mro__ if "forward" in vars(kind)]
+    forwards = [vars(kind).get("forward") for kind in type(module).__mro__]
     return any(
         CACHE_NAMES & inspect.signature(x).parameters.keys() for x in forwards if callable(x)
     )
 
 
-def _stacks(module: nn.Module, prefix: str, seen: set[int]) -> Iterator[dict[str, nn.Module]]:
-    """The outermost lists of modules that take a cache."""
-    children = {f"{prefix}{name}": x for name, x in module._modules.items() if x is not None}
-    if isinstance(module, nn.ModuleList) and any(map(_takes_cache, children.values())):
-        yield children
-        return
-    for name, child in children.items():
-        if id(child) not in seen and getattr(child, "is_decoder", None) is not False:
-            seen.add(id(child))
-            yield from _stacks(child, f"{name}.", seen)
+def _blocks(module: nn.Module, prefix: str, model: nn.Module | None) -> Iterator[Unit]:
+    """They are in the outermost lists of modules that take a cache."""
+    pretrained = sys.modules["transformers.modeling_utils"].PreTrainedModel
+    if model is None and isinstance(module, pretrained) and _takes_cache(module):
+        model = module
+    children = dict(module.named_children())
+    is_stack = isinstance(module, nn.ModuleList) and any(map(_takes_cache, children.values()))
+    for index, (name, child) in enumerate(children.items()):
+        if getattr(child, "is_decoder", None) is False:
+            continue
+        if is_stack:
+            yield Unit(prefix + name, child, index, model)
+        else:
+            yield from _blocks(child, f"{prefix}{name}.", model)
 
 
-def _blocks(model: nn.Module) -> Iterator[tuple[str, nn.Module, int, bool]]:
-    """Each with its name, its index, and whether it is the last."""
-    for stack in (
-        _stacks(model, "", set())
-        if isinstance(model, nn.Module) and "transformers" in sys.modules
-        else ()
-    ):
-        for index, (name, block) in enumerate(stack.items()):
-            if getattr(block, "is_decoder", None) is not False:
-                yield name, block, index, index == len(stack) - 1
+def _units(root: nn.Module) -> list[Unit]:
+    if not isinstance(root, nn.Module) or "transformers.modeling_utils" not in sys.modules:
+        return []
+    blocks = list({id(unit.module): unit for unit in _blocks(root, "", None)}.values())
+    models = {id(unit.model): unit.model for unit in blocks if unit.model is not None}
+    return [*blocks, *(Unit("", model, None, None) for model in models.values())]
 
 
-def forget_recordings(model: nn.Module) -> None:
-    for _, block, _, _ in _blocks(model):
-        if MARK in vars(block):
-            vars(block)[MARK].forget()
+def _stand_in(module: nn.Module | None) -> ReplayedForward | None:
+    return None if module is None else vars(module).get(MARK)
 
 
-def set_replay(model: nn.Module, on: bool) -> None:
-    for _, block, index, is_last in _blocks(model):
-        own = vars(block)
-        old: ReplayedForward | None = own.pop(MARK, None)
-        if old:
-            old.turn_off()  # a user's wrapper may go on calling it
+def forget_recordings(root: nn.Module) -> None:
+    for unit in _units(root):
+        if stand_in := _stand_in(unit.module):
+            stand_in.forget()
+
+
+def set_replay(root: nn.Module, on: bool) -> None:
+    for _, module, index, _ in _units(root):
+        own = vars(module)
+        if old := own.pop(MARK, None):
+            old.is_on = False  # a user's wrapper may go on calling it
+            old.forget()
             if own.get("forward") is old:
                 own["forward"] = old.own
         if own.get("forward") is None:
             own.pop("forward", None)
         if on:
-            own["forward"] = own[MARK] = ReplayedForward(block, index, is_last, own.get("forward"))
+            own["forward"] = own[MARK] = ReplayedForward(module, index, own.get("forward"))
 
 
-def block_reasons(model: nn.Module) -> dict[str, str | None]:
-    reasons = {}
-    for name, block, _, _ in _blocks(model):
-        stand_in: ReplayedForward | None = vars(block).get(MARK)
-        reasons[name] = stand_in.last_outcome() if stand_in else "replay is off; freeze turns it on"
-    return reasons
+def _reason(unit: Unit) -> str | None:
+    own, whole = _stand_in(unit.module), _stand_in(unit.model)
+    if own and vars(unit.module).get("forward") is own:
+        return own.reason
+    if whole and whole.reason is None:
+        return None
+    if own and own.is_called_as(vars(unit.module).get("forward")):
+        return own.reason
+    return "it, or its forward, was replaced after freeze" if own or whole else OFF
+
+
+def outcomes(root: nn.Module) -> tuple[dict[str, str | None], str | None]:
+    """Of the last decoding step, for each block and as a whole: None if it was replayed."""
+    units = _units(root)
+    wholes = [_reason(unit) for unit in units if unit.index is None]
+    blocks = {unit.name: _reason(unit) for unit in units if unit.index is not None}
+    return blocks, next((x for x in wholes if x != NOT_RUN), NOT_RUN)

@@ -1,12 +1,12 @@
-"""What a step works out before it looks at its hidden state: lengths, masks and position biases.
+"""What a step works out without its hidden state: embeddings, lengths, masks and position biases.
 
 These are few, they change shape from step to step, and they need torch's exact rounding, as T5's
-buckets do. So they stay calls of torch, which run once before the native program, however many
+buckets do. So they stay calls of torch, which run before the native program, once however many
 blocks repeat them. The checks of shapes and lengths are among them.
 """
 
 import operator
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -14,17 +14,9 @@ from torch import Tensor
 
 from .reasons import Differs
 
-_OPERATORS = {
-    operator.add: "+",
-    operator.sub: "-",
-    operator.mul: "*",
-    operator.eq: "==",
-    operator.ne: "!=",
-    operator.lt: "<",
-    operator.le: "<=",
-    operator.gt: ">",
-    operator.ge: ">=",
-}
+_SIGNS = {"add": "+", "sub": "-", "mul": "*", "eq": "==", "ne": "!=", "lt": "<", "gt": ">"}
+_OPERATORS = {getattr(operator, name): f"({{}}) {sign} ({{}})" for name, sign in _SIGNS.items()}
+_OPERATORS[operator.getitem] = "{}[{}]"
 
 
 def leaves(x: object) -> Iterator[Any]:
@@ -102,74 +94,67 @@ def in_order(x: Tensor, dtype: torch.dtype, shape: tuple[int, ...], more: int = 
     return x.contiguous()
 
 
-class Writer:
-    """Writes the preludes of several blocks as one Python function, with no line twice."""
+class _Writer:
+    """Writes nodes as lines of Python, with no line twice."""
 
-    def __init__(self) -> None:
-        self._lines: dict[str, str] = {}  # each expression, and its name
-        self._checks: set[str] = set()
-        self._source: list[str] = []
-        self._namespace: dict[str, Any] = {"Differs": Differs}
+    def __init__(self, places: Sequence[Hashable]) -> None:
+        self._places = {place: index for index, place in enumerate(places)}
+        self.lines: dict[str, str] = {}  # by expression or condition
+        self.namespace: dict[str, Any] = {"Differs": Differs}
         self._names: dict[Node, str] = {}
-        self._rooms: Mapping[Any, str] = {}
 
-    def enter(self, arguments: Mapping[Node, str], rooms: Mapping[Any, str]) -> None:
-        """Go on to a block whose arguments, and rooms by place, are these expressions."""
-        self._names, self._rooms = dict(arguments), rooms
-        self._source.append("block += 1")
-
-    def constant(self, value: object) -> str:
+    def _constant(self, value: object) -> str:
         if value is None or value is Ellipsis or type(value) in (bool, int, str):
             return repr(value)
-        if type(value) is float:
-            name = "c" + value.hex().encode().hex()
-        else:
-            name = f"c{id(value)}"
-        self._namespace[name] = value
+        name = f"c{value.hex().encode().hex() if type(value) is float else id(value)}"
+        self.namespace[name] = value
         return name
 
     def expression(self, x: Any) -> str:
         if isinstance(x, Node):
             if x not in self._names:
-                self._names[x] = self._evaluated(x)
+                expression = self._evaluation(x)
+                line = f"v{len(self.lines)} = {expression}"
+                self._names[x] = self.lines.setdefault(expression, line).partition(" ")[0]
             return self._names[x]
         if isinstance(x, tuple | list):
             parts = "".join(f"{self.expression(part)}, " for part in x)
             return f"[{parts}]" if isinstance(x, list) else f"({parts})"
         if type(x) is slice:
             return f"slice{self.expression((x.start, x.stop, x.step))}"
-        return self.constant(x)
+        return self._constant(x)
 
-    def _evaluated(self, node: Node) -> str:
+    def _evaluation(self, node: Node) -> str:
+        if isinstance(node, Argument):
+            return f"given[{node.index}]"
         if isinstance(node, Constant):
-            return self.constant(node.tensor)
+            return self._constant(node.tensor)
         if isinstance(node, CacheLength):
-            return self.line(f"{self._rooms[node.place]}.{node.attribute}")
+            return f"rooms[{self._places[node.place]}].{node.attribute}"
         assert isinstance(node, Call)
         args = [self.expression(x) for x in node.args]
         args += [f"{name}={self.expression(x)}" for name, x in node.kwargs.items()]
-        if sign := _OPERATORS.get(node.function):
-            return self.line(f" {sign} ".join(args))
-        call = f"{self.constant(node.function)}({', '.join(args)})"
-        return self.line(f"{call}  # {id(node)}" if isinstance(node, Result) else call)
-
-    def line(self, expression: str) -> str:
-        if expression not in self._lines:
-            self._lines[expression] = name = f"v{len(self._lines)}"
-            self._source.append(f"{name} = {expression}")
-        return self._lines[expression]
+        if form := _OPERATORS.get(node.function):
+            return form.format(*args)
+        call = f"{self._constant(node.function)}({', '.join(args)})"
+        return f"{call}  # {id(node)}" if isinstance(node, Result) else call
 
     def check(self, node: Node, expected: object) -> None:
-        line = f"if {self.expression(node)} != {self.constant(expected)}: raise Differs"
-        if line not in self._checks:
-            self._checks.add(line)
-            self._source.append(line)
+        condition = f"if {self.expression(node)} != {self._constant(expected)}"
+        self.lines.setdefault(condition, f"{condition}: raise Differs")
 
-    def finish(self, parameters: str, result: str) -> Callable[..., Any]:
-        """The function raises Differs for any error, which the block's own code then meets."""
-        body = "".join(f"\n        {line}" for line in [*self._source, f"return {result}"])
-        text = f"def run({parameters}, block=-1):\n    try:{body}\n    except Exception:"
-        text += "\n        raise Differs(block) from None"
-        exec(compile(text, "<mmm prelude>", "exec"), self._namespace)
-        function: Callable[..., Any] = self._namespace.pop("run")
-        return function
+
+def compiled(
+    checks: Sequence[tuple[Node, object]], result: object, places: Sequence[Hashable]
+) -> Callable[[Sequence[Any], Sequence[Any]], Any]:
+    """A function of a step's arguments and of the rooms of these places. It raises Differs if a
+    check fails, and for any error, which the model's own code then meets."""
+    writer = _Writer(places)
+    for node, expected in checks:
+        writer.check(node, expected)
+    last = f"return {writer.expression(result)}"
+    body = "".join(f"\n        {line}" for line in [*writer.lines.values(), last])
+    text = f"def run(given, rooms):\n    try:{body}\n    except Exception:\n        raise Differs"
+    exec(compile(text, "<mmm prelude>", "exec"), writer.namespace)
+    function: Callable[..., Any] = writer.namespace.pop("run")
+    return function

@@ -18,10 +18,6 @@ class Declined(Exception):
 class Differs(Exception):
     """This step is not like the one that was recorded."""
 
-    def __init__(self, block: int = 0, reason: str = "") -> None:
-        """`block` counts along a chain. With a reason, recording it again would not help."""
-        self.block, self.reason = block, reason
-
 
 def reason_for(error: Exception) -> str:
     """An error of our own, as at internals that have changed, only means that there is no replay."""

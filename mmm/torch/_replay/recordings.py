@@ -1,75 +1,105 @@
-"""What is known of one block while its Python state stays as it is.
+"""What is known of one module while its Python state stays as it is.
 
-A decoding step of a new kind runs as it is, and the watch then shows any side effect. The next one
-of that kind is recorded.
+A decoding step of a new signature runs as it is, and the watch then shows any side effect. The next
+is recorded. A signature has a few recordings, as for before and after a sliding window is full.
 """
 
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 from torch import nn
 
 from ..._native.cache import ProgramCache
-from .chain import Replay
-from .guards.arguments import Signature
+from .guards.hooks import is_capturing
 from .guards.reach import Reach
 from .guards.watch import Watch
-from .reasons import Declined
+from .reasons import Declined, Differs, reason_for
 from .recording.recorder import Recorder
+from .replay import Replay
 
 RECORDING = "its first steps were being recorded"
 SIDE_EFFECT = "it changes its own state or other Python state, as a counter does"
 
-MOST_SIGNATURES = 32
-STEPS_TO_RETRY = 1024  # a step that was declined, since that may have been for its lengths alone
+MOST_SIGNATURES, MOST_REPLAYS = 32, 6
+MOST_UNUSED = 3  # recordings in a row that no step was like
+STEPS_TO_RETRY = 1024  # what was declined, since that may have been for its lengths alone
+
+
+@dataclasses.dataclass
+class Known:
+    """Of one signature."""
+
+    is_observed: bool = False
+    replays: list[Replay] = dataclasses.field(default_factory=list)  # the last used comes first
+    unused: int = 0  # recordings since the last replay
+    reason: str = ""
+    steps_to_wait: int = 0
+
+    def replayed(self, given: Sequence[Any], cache: Any) -> tuple[Replay, Any] | None:
+        """The one that holds for this step, and its result."""
+        for replay in (replays := self.replays):
+            try:
+                result = replay.run(given, cache)
+            except Differs:
+                continue
+            if replay is not replays[0]:
+                self.replays = [replay, *(x for x in replays if x is not replay)]
+            self.is_observed, self.unused = False, 0  # a single odd step is not worth recording
+            return replay, result
+        return None
+
+    def check_worth_recording(self) -> None:
+        if self.unused >= MOST_UNUSED:
+            self.replays, self.unused = self.replays[self.unused :], 0
+            self.decline("each of its steps is unlike the one before")
+        if self.steps_to_wait > 0:
+            self.steps_to_wait -= 1
+            raise Declined(self.reason)
+
+    def decline(self, reason: str) -> str:
+        self.reason, self.steps_to_wait = reason, STEPS_TO_RETRY
+        return reason
 
 
 class Recordings:
-    def __init__(self, block: nn.Module, own_forward: object) -> None:
-        reach = Reach(block, Watch())
+    def __init__(self, module: nn.Module, own_forward: object) -> None:
+        reach, self._obstacle = Reach(module, Watch()), ""
         try:
-            reach.walk(block, own_forward)
-            self.obstacle = None
-        except Declined as reason:
-            self.obstacle = str(reason)
+            reach.walk(module, own_forward)
+        except Exception as error:
+            self._obstacle = reason_for(error)
         self.watch, self._tensors = reach.watch, reach.tensors
-        self.has_capturing_hooks = reach.has_capturing_hooks
-        self.replays = ProgramCache(MOST_SIGNATURES)  # by signature, as are these:
-        self._seen = ProgramCache(MOST_SIGNATURES)
-        self._declined = ProgramCache(MOST_SIGNATURES)
+        self._has_capturing_hooks = reach.has_capturing_hooks
+        self._known = ProgramCache(MOST_SIGNATURES)
 
-    def close(self) -> None:
-        for replay in list(self.replays.values()):
-            replay.drop()
+    def known(self, signature: Hashable) -> Known:
+        if self._obstacle:
+            raise Declined(self._obstacle)
+        if self._has_capturing_hooks and is_capturing():
+            raise Declined("attentions or hidden states were asked for")
+        known: Known = self._known.get(signature) or self._known.keep(signature, Known())
+        return known
 
-    def check(self, key: Signature) -> None:
-        """Raises Declined unless a step of this signature is worth watching."""
-        if self.obstacle:
-            raise Declined(self.obstacle)
-        reason, steps = self._declined.get(key, ("", 0))
-        if steps:
-            self._declined[key] = reason, steps - 1
-            raise Declined(reason)
-
-    def decline(self, key: Signature, reason: str) -> None:
-        self._declined.keep(key, (reason, STEPS_TO_RETRY))
-
-    def was_seen(self, key: Signature) -> bool:
-        return key in self._seen
-
-    def observe(self, key: Signature, step: Callable[[], Any]) -> tuple[Any, str]:
+    def observe(self, known: Known, step: Callable[[], Any]) -> tuple[Any, str]:
+        """Returns the step's result, and what to report of it."""
         result = step()
-        self._seen.keep(key, True)
-        return result, RECORDING if self.watch.holds_exactly() else SIDE_EFFECT
+        known.is_observed = self.watch.holds_exactly()
+        return result, RECORDING if known.is_observed else SIDE_EFFECT
 
-    def record(
-        self, key: Signature, step: Callable[[], Any], given: Sequence[Any], cache: Any, owner: Any
-    ) -> tuple[Any, str]:
-        result, recording = Recorder(given, cache, self._tensors).run(step)
-        if not self.watch.holds_exactly():
+    def recorder(self, given: Sequence[Any], cache: Any) -> Recorder:
+        return Recorder(given, cache, self._tensors)
+
+    def record(self, known: Known, step: Callable[[], Any], recorder: Recorder) -> tuple[Any, str]:
+        result, recording = recorder.run(step)
+        known.is_observed = False
+        if not self.watch.holds():
             return result, SIDE_EFFECT
         if isinstance(recording, str):
-            self.decline(key, recording)
-            return result, recording
-        self.replays.keep(key, Replay(recording, key.names, self.watch, owner))
+            return result, known.decline(recording)
+        try:
+            known.replays = [Replay(recording), *known.replays[: MOST_REPLAYS - 1]]
+            known.unused += 1
+        except Exception as error:
+            return result, known.decline(reason_for(error))
         return result, RECORDING

@@ -3,7 +3,6 @@ hidden states, stay on a model once they were used, and do nothing unless those 
 
 import sys
 
-from torch import nn
 from torch.nn.modules import module as torch_module
 
 HOOK_DICTS = ("_forward_pre_hooks", "_forward_hooks")
@@ -17,11 +16,6 @@ def is_capturing_hook(hook: object) -> bool:
 
 def is_capturing() -> bool:
     return bool(sys.modules[_CAPTURING]._active_collector.get())
-
-
-def has_hooks(module: nn.Module) -> bool:
-    """Of a user's."""
-    return not all(is_capturing_hook(x) for name in HOOK_DICTS for x in vars(module)[name].values())
 
 
 def has_global_hooks() -> bool:

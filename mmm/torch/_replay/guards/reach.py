@@ -93,8 +93,8 @@ def _package(module: object) -> str:
 class Reach:
     """Raises Declined at what cannot be watched. The watch then covers what was met before that."""
 
-    def __init__(self, block: nn.Module, watch: Watch) -> None:
-        self.watch, self._block = watch, block
+    def __init__(self, root: nn.Module, watch: Watch) -> None:
+        self.watch, self._root = watch, root
         self.tensors: dict[int, Tensor] = {}
         self.has_capturing_hooks = False
         self._seen: set[tuple[int, bool]] = set()
@@ -168,14 +168,14 @@ class Reach:
 
     def _module(self, module: nn.Module) -> None:
         own = vars(module)
-        if module is self._block:
+        if module is self._root:
             self.watch.add_weakly(_class_and_dict, module)
         else:
             self.watch.add(_class_and_dict, module, [module])
         for mapping in (own, *(own[name] for name in HOOK_DICTS)):
             self.watch.add_dict(mapping)
         hooks = [hook for name in HOOK_DICTS for hook in own[name].values()]
-        if hooks and module is not self._block:  # whose own run outside its forward
+        if hooks and module is not self._root:  # whose own run outside its forward
             if not all(map(is_capturing_hook, hooks)):
                 raise Declined(f"a {type(module).__name__} inside it has a hook")
             self.has_capturing_hooks = True
@@ -266,7 +266,9 @@ class Reach:
                 if isinstance(own, dict):
                     self.watch.add_dict(own)
                     self._follow_if_named(own, False)
-        elif package in ("torch", "mmm", "typing") or not (strictly or callable(x)):
+        elif package == "mmm":
+            self._follow([getattr(x, "own", None)], True)  # the forward behind a block's stand-in
+        elif package in ("torch", "typing") or not (strictly or callable(x)):
             return
         elif isinstance(x, logging.Logger) and not self._names & {"debug", "info", "warning"}:
             return  # which transformers gives a `warning_once`

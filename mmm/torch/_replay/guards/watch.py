@@ -2,7 +2,7 @@
 
 import operator
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -50,11 +50,8 @@ class Fact(NamedTuple):
 
 
 class Watch:
-    def __init__(self, parts: Iterable["Watch"] = ()) -> None:
-        """Any parts must all hold now."""
+    def __init__(self) -> None:
         self._facts: dict[Hashable, Fact] = {}
-        for part in parts:
-            self._facts |= part._facts
         self._quick: Callable[[], bool] = lambda: False
 
     def add(self, reader: Reader, x: object, signs: Sequence[object] = ()) -> None:

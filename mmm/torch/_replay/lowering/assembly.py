@@ -1,7 +1,8 @@
-"""Lays the graphs of consecutive blocks out as one program. Every view is checked against its buffer
+"""Lays a graph out as one program. Every view is checked against its buffer
 here, since native code checks nothing."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -73,32 +74,48 @@ def _merged_axes(values: list[Value]) -> list[list[int]]:
     return [[1] + [0] * len(values)] * (steps.RANK - len(axes)) + axes
 
 
-class Assembler:
-    """A call's table has the words of each cache layer in `places`, and then the address of each
-    tensor in `sources`."""
+def assemble(graph: Graph, policy: Policy) -> tuple[Program, list[Node]]:
+    """A call's table has the words of each of the graph's cache layers, and then the addresses of
+    the tensors that are returned here."""
+    return _Assembler(graph, policy).finish()
 
-    def __init__(self, places: list[Place], policy: Policy) -> None:
-        self._places, self._policy = places, policy
-        self._builder = Builder(policy.library, policy.pool)
-        self.sources: list[tuple[int, Node]] = []  # each with its block
 
-    def add(self, block: int, graph: Graph) -> None:
-        self._block, self._graph = block, graph
-        self._addresses: dict[Buffer | Node, int] = {}
-        start = self._builder.buffer(0)
-        for step in _joined(graph.steps):
+def _buffers_of(step: Step | list[Product]) -> list[Buffer]:
+    if isinstance(step, list):
+        return [buffer for product in step for buffer in _buffers_of(product)]
+    parts = (step.out, *step.operands) if isinstance(step, Elementwise) else step
+    return [x.buffer for x in parts if isinstance(x, Value)]
+
+
+class _Assembler:
+    def __init__(self, graph: Graph, policy: Policy) -> None:
+        self._graph, self._policy, self._builder = (
+            graph,
+            policy,
+            Builder(policy.library, policy.pool),
+        )
+        self._places = {place: PLACE_WORDS * index for index, place in enumerate(graph.layers)}
+        self._slots: dict[Node, int] = {}
+        self._addresses: dict[Buffer, int] = {}
+        self._free: dict[int, list[int]] = defaultdict(list)  # by size: every block has the same
+
+    def finish(self) -> tuple[Program, list[Node]]:
+        order = [(step, _buffers_of(step)) for step in _joined(self._graph.steps)]
+        last_uses = {buffer: index for index, (_, own) in enumerate(order) for buffer in own}
+        for index, (step, buffers) in enumerate(order):
             self._add(step)
-        self._builder.free(start)
-
-    def finish(self) -> Program:
-        self._builder.addresses = PLACE_WORDS * len(self._places) + len(self.sources)
-        return self._builder.finish()
+            for buffer in buffers:
+                if last_uses[buffer] == index and buffer in self._addresses:
+                    self._free[buffer.nbytes].append(self._addresses.pop(buffer))
+        self._builder.addresses = PLACE_WORDS * len(self._places) + len(self._slots)
+        return self._builder.finish(), list(self._slots)
 
     def _slot(self, source: Node) -> int:
-        if source not in self._addresses:
-            self._addresses[source] = abi.slot(PLACE_WORDS * len(self._places) + len(self.sources))
-            self.sources.append((self._block, source))
-        return self._addresses[source]
+        index = PLACE_WORDS * len(self._places) + len(self._slots)
+        return self._slots.setdefault(source, abi.slot(index))
+
+    def _room(self, nbytes: int) -> int:
+        return self._free[nbytes].pop() if self._free[nbytes] else self._builder.buffer(nbytes)
 
     def _at(self, value: Value) -> int:
         buffer = value.buffer
@@ -110,8 +127,7 @@ class Assembler:
         elif buffer.source is not None:
             start = self._slot(buffer.source)
         elif (start := self._addresses.get(buffer, 0)) == 0:
-            start = self._builder.buffer(buffer.size * buffer.dtype.itemsize)
-            self._addresses[buffer] = start
+            start = self._addresses[buffer] = self._room(buffer.nbytes)
         return start + value.offset * buffer.dtype.itemsize
 
     def _floats(self, value: Value, size: int) -> int:
@@ -154,7 +170,7 @@ class Assembler:
             self._builder.add_small(step.name, steps.Elementwise(inner[0], *parts))
 
     def _pasts(self, place: Place) -> list[steps.Past]:
-        layout, first = self._graph.layers[place][0], PLACE_WORDS * self._places.index(place)
+        layout, first = self._graph.layers[place][0], self._places[place]
         heads, counts = layout.batch * layout.heads, (abi.slot(first + 2), abi.slot(first + 3))
         return [
             steps.Past(abi.slot(first + half), _STORAGES[layout.dtype], heads, width, *counts)
@@ -200,7 +216,7 @@ class Assembler:
                 continue
             tiling, threads = decoding.by_depths(m, k, n, policy)
             if (parts := math.ceil(k / tiling.depth)) > 1:
-                parts_at = builder.buffer(parts * m * n * 4)
+                parts_at = self._room(parts * m * n * 4)
                 sums.append(steps.Reduce(1, parts, m * n, parts_at, out_at, 1))
                 out_at = parts_at
             job = steps.Job(m, k, n, *tiling, a=product.a.native(x_at), b=product.b.native())
@@ -209,6 +225,7 @@ class Assembler:
             waits = False
         for reduction in sums:
             builder.add_small("sum", reduction)
+            self._free[reduction.count * reduction.inner * 4].append(reduction.a)
 
 
 def _matrices(step: Product) -> Matrices:

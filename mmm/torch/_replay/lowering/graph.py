@@ -1,4 +1,4 @@
-"""A block's step as a list of native steps over strided views of buffers.
+"""A step as a list of native steps over strided views of buffers.
 
 Each tensor that the step computes has a buffer of float32, laid out as torch laid that tensor out.
 So a view costs nothing, and a write through one is seen through the others.
@@ -27,6 +27,10 @@ class Buffer:
     dtype: torch.dtype = torch.float32
     source: Node | Tensor | None = None  # a tensor of the prelude or the model; else the call's own
     is_writable: bool = False  # it stands for all of a storage that the step itself made
+
+    @property
+    def nbytes(self) -> int:
+        return self.size * self.dtype.itemsize
 
 
 def extent(shape: Sequence[int], strides: Sequence[int]) -> int:
@@ -139,7 +143,7 @@ Step = Elementwise | Reduction | Product | Append | Attention
 
 @dataclass(eq=False)
 class Graph:
-    dtype: torch.dtype  # the model's
+    dtype: torch.dtype = torch.float32  # of the hidden state
     steps: list[Step] = field(default_factory=list)
     checks: list[tuple[Node, Any]] = field(default_factory=list)  # what each must be
     layers: dict[Place, tuple[Layout, int]] = field(default_factory=dict)  # and the new tokens

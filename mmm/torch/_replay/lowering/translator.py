@@ -6,14 +6,17 @@ operations that made it are lowered too if they can be, and else the prelude's r
 """
 
 import functools
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.multiprocessing.reductions import StorageWeakRef
 
 from ..._frozen.narrowing import ACTIVATION_DTYPES, dtype_name
 from ..._frozen.store import Store
+from ..._frozen.watched import TiedParameter
 from ..._host import empty_strided, is_plain_tensor
 from ..cache import Place
 from ..prelude import Call, Constant, Node, Result, in_order, leaves, mapped
@@ -47,6 +50,10 @@ class Operation(NamedTuple):
     def is_view(self) -> bool:
         return self.operator.is_view or self.name == "_unsafe_view"
 
+    @property
+    def is_frozen_product(self) -> bool:
+        return self.operator is torch.ops.mmm.linear.default
+
     def tensors(self) -> list[Tensor]:
         return tensors_in((self.args, self.kwargs))
 
@@ -61,37 +68,43 @@ def tensors_in(x: object) -> list[Tensor]:
 
 
 def storage_of(tensor: Tensor) -> int:
-    if not is_plain_tensor(tensor):
+    if type(tensor) is not TiedParameter and not is_plain_tensor(tensor):
         raise Declined(f"it computes with a {type(tensor).__name__}, or off the CPU")
     return int(tensor.untyped_storage()._cdata)
 
 
 class Translator:
-    """Tensors are known by their id, so the recorder keeps them all alive."""
+    """Tensors are known by their id. The recorder keeps them alive, but for those that grow."""
 
     def __init__(self, graph: Graph, constants: Mapping[int, Tensor]) -> None:
         self.graph, self._constants = graph, constants
         self.nodes: dict[int, Node] = {}
-        self.values: dict[int, Value | Growing | Largest] = {}
+        self.values: dict[int, Value] = {}
+        self.meanings: dict[int, tuple[Growing | Largest, object]] = {}  # with a weak reference
         self.unmet: dict[int, Callable[[], None]] = {}  # each gives a tensor of the cache its value
         self.followed: set[Place] = set()  # the layers whose tensors an operation has taken
-        self._active: set[int] = set()  # storages
+        self._active: dict[int, StorageWeakRef] = {}  # which keeps another from getting its id
         self._deferred: dict[int, Callable[[], None]] = {}
 
     def meet(self, tensors: Sequence[Tensor]) -> None:
         for tensor in tensors:
-            if id(tensor) not in self.values and id(tensor) in self.unmet:
+            if id(tensor) not in self.meanings and id(tensor) in self.unmet:
                 self.unmet[id(tensor)]()
 
     def is_active(self, tensor: Tensor) -> bool:
         return storage_of(tensor) in self._active
 
-    def activate(self, tensor: Tensor, value: Value | Growing | Largest) -> None:
-        self.values[id(tensor)] = value
-        self._active.add(storage_of(tensor))
+    def activate(self, tensor: Tensor) -> None:
+        if (storage := storage_of(tensor)) not in self._active:
+            self._active[storage] = StorageWeakRef(tensor.untyped_storage())
+
+    def give_meaning(self, tensor: Tensor, meaning: Growing | Largest) -> None:
+        key, meanings = id(tensor), self.meanings
+        meanings[key] = meaning, weakref.ref(tensor, lambda _: meanings.pop(key, None))
+        self.activate(tensor)
 
     def growing(self, tensor: Tensor) -> Growing | None:
-        found = self.values.get(id(tensor))
+        found = self.meanings.get(id(tensor), (None,))[0]
         return found if isinstance(found, Growing) else None
 
     def node(self, tensor: Tensor) -> Node:
@@ -113,14 +126,13 @@ class Translator:
     # Values.
 
     def value(self, tensor: Tensor) -> Value:
+        if id(tensor) in self.meanings:
+            raise Declined(attention.UNKNOWN)
         if id(tensor) not in self.values and not self._lower_deferred(tensor):
             if self.is_active(tensor):
                 raise Declined("it writes to a tensor through one view, and reads another")
             self.values[id(tensor)] = self.bound(tensor, self.node(tensor))
-        value = self.values[id(tensor)]
-        if not isinstance(value, Value):
-            raise Declined(attention.UNKNOWN)
-        return value
+        return self.values[id(tensor)]
 
     def _lower_deferred(self, tensor: Tensor) -> bool:
         if id(tensor) not in self._deferred:
@@ -141,7 +153,9 @@ class Translator:
         if dtype not in ACTIVATION_DTYPES:
             node, dtype = Call(Tensor.float, node), torch.float32
         if isinstance(node, Constant):
-            return Value(Buffer(extent(shape, strides), dtype, tensor.detach()), shape, strides)
+            return Value(
+                Buffer(extent(shape, strides), dtype, Tensor.detach(tensor)), shape, strides
+            )
         buffer = Buffer(tensor.numel(), dtype, Call(in_order, node, dtype, shape))
         value = Value(buffer, shape, row_major(shape))
         if tensor.is_contiguous():
@@ -158,23 +172,32 @@ class Translator:
         if tensor.dtype not in ACTIVATION_DTYPES:
             raise Declined(f"it returns a tensor of {dtype_name(tensor.dtype)}")
         node = Result(empty_strided, shape, row_major(shape), tensor.dtype)
-        out = Value(Buffer(value.size, tensor.dtype, node), shape, row_major(shape))
-        self.graph.apply("same", value, out=out)
+        buffer = value.buffer
+        is_whole = value.is_contiguous and value.size == buffer.size and buffer.source is None
+        if is_whole and buffer.dtype == tensor.dtype:
+            buffer.source = node
+        else:
+            out = Value(Buffer(value.size, tensor.dtype, node), shape, row_major(shape))
+            self.graph.apply("same", value, out=out)
         return node
 
     # Operations.
 
+    def needs_lowering(self, operation: Operation) -> bool:
+        return operation.is_frozen_product or any(map(self.is_active, operation.tensors()))
+
     def lower(self, operations: Sequence[Operation]) -> None:
         for operation in operations:
             inputs = operation.tensors()
-            if any(isinstance(self.values.get(id(x)), Growing | Largest) for x in inputs):
+            if any(id(x) in self.meanings for x in inputs):
                 self._follow(operation)
             elif operation.is_view:
                 self._view(operation)
             else:
                 self._compute(operation)
-            if any(map(self.is_active, inputs)):
-                self._active.update(map(storage_of, tensors_in(operation.result)))
+            if self.needs_lowering(operation):
+                for tensor in tensors_in(operation.result):
+                    self.activate(tensor)
 
     def _view(self, operation: Operation) -> None:
         whole = operation.args[0]
@@ -190,7 +213,7 @@ class Translator:
 
     def _compute(self, operation: Operation) -> None:
         graph, result = self.graph, operation.result
-        if operation.operator is torch.ops.mmm.linear.default:
+        if operation.is_frozen_product:
             x, stored, scales, bias, threshold = operation.args
             given = self.value(x), Store.find(stored, scales), self._operand(bias), threshold
             return self._keep(result, products.frozen_product(graph, *given))
@@ -212,7 +235,7 @@ class Translator:
             raise Declined("it changes its argument or one of its own tensors in place")
         graph.apply("same", value.reshape(result.shape), out=args[0])
         if not self.is_active(result):
-            self._active.add(storage_of(result))
+            self.activate(result)
             self.forget()
 
     def _keep(self, tensor: Tensor, value: Value, laid_out: Value | None = None) -> None:
@@ -227,8 +250,8 @@ class Translator:
     def _given(self, x: object) -> object:
         if not isinstance(x, Tensor):
             return x
-        if isinstance(known := self.values.get(id(x)), Growing | Largest):
-            if isinstance(known, Growing):
+        if id(x) in self.meanings:
+            if isinstance(known := self.meanings[id(x)][0], Growing):
                 self.followed.add(known.meaning.of.place)
                 if x.shape[known.axis] < 2:  # and so cannot be told from the other axes
                     raise Declined("its attention was over a single position")
@@ -250,4 +273,4 @@ class Translator:
         elif isinstance(made, Value):
             self._keep(result, made)
         else:
-            self.values[id(result)] = made
+            self.give_meaning(result, made)

@@ -80,7 +80,9 @@ class LayerSpies:
 
     def _show(self, place: Place, tensors: tuple[Tensor, Tensor], length: Node) -> None:
         for half, tensor in enumerate(tensors):
-            self._recorder.translator.activate(tensor, past_of(place, half, tensor.shape, length))
+            self._recorder.translator.give_meaning(
+                tensor, past_of(place, half, tensor.shape, length)
+            )
 
     def _meet(self, place: Place) -> None:
         self._enter(place)
@@ -108,7 +110,6 @@ class LayerSpies:
             if recorder.is_recording:
                 tokens = keys.shape[2]
                 self._show(place, result, Call(operator.add, CacheLength(place, "visible"), tokens))
-                recorder.alive.append((result, self._expected[place]))
                 self._expected[place] = {x: own[x] for x in self._expected[place]}
                 if type(seen) is Length:
                     source = Call(operator.add, seen.source, tokens)
@@ -133,7 +134,7 @@ class LayerSpies:
             raise Declined(SIDE_EFFECT)
         for old in (layer.keys, layer.values):
             translator.unmet.pop(id(old), None)
-            translator.values.pop(id(old), None)
+            translator.meanings.pop(id(old), None)
         graph.layers[place] = layout, tokens
         graph.steps.append(
             Append(place, *(graph.dense(translator.value(x)) for x in (keys, values)))

@@ -1,4 +1,4 @@
-"""Records one step of a block while it runs for real.
+"""Records one step of a model or of a block while it runs for real.
 
 The step runs once, to its end, on its own arguments. Whatever cannot be recorded only ends the
 recording, so the result, the cache and any side effect are what they would have been.
@@ -16,8 +16,10 @@ import torch
 from torch import Tensor
 
 from ..._frozen.weight import FrozenWeight
-from ..lowering.graph import Graph, Value
+from ..guards.arguments import SIMPLE
+from ..lowering.graph import Graph
 from ..lowering.translator import Operation, Translator, storage_of, tensors_in
+from ..outputs import is_model_output, rebuilt
 from ..prelude import Argument, Call, Constant, Node, leaves, mapped
 from ..reasons import Declined, is_library, reason_for
 from .layers import LayerSpies
@@ -45,8 +47,8 @@ _UNREPEATABLE = {
 
 class Recording(NamedTuple):
     graph: Graph
-    results: Any  # what the block returns, with a node in place of each tensor
-    arguments: list[Argument]
+    result: Any  # with a node in place of each tensor
+    blocks: list[Any]  # the stand-ins of those that ran inside it
 
 
 def _name(function: Any) -> str:
@@ -69,31 +71,53 @@ def _is_asked_by_library() -> bool:
 
 class Recorder:
     def __init__(self, given: Sequence[Any], cache: Any, constants: Mapping[int, Tensor]) -> None:
-        """`given` are the block's arguments, of which the first is the hidden state."""
+        """`given` are the step's arguments, and `constants` the tensors that the watch covers."""
         self.is_recording, self.reason = True, ""
         self.operations: list[Operation] | None = None
-        self.graph = Graph(given[0].dtype)
+        self.graph = Graph()
         self.translator = Translator(self.graph, constants)
-        self._given, self._cache, self._constants = given, cache, constants
-        self._arguments = [Argument(index) for index in range(len(given))]
-        self.alive: list[Any] = []
+        self._cache, self._constants = cache, constants
+        self._given: dict[int, Node] = {}  # the arguments and their parts, by id
+        self._returned: dict[int, Node] = {}
+        self._blocks: list[Any] = []
+        self._alive: list[Any] = [given]
         self._measured: set[Any] = set()  # the layers of the cache whose lengths count
         self._made: Counter[int] = Counter()  # by storage, the tensors that the prelude made
+        for index, x in enumerate(given):
+            self._take_argument(x, Argument(index))
 
     def run(self, step: Callable[[], Any]) -> tuple[Any, Recording | str]:
         """The step's result, and its recording or why there is none."""
         spies, recording = LayerSpies(self, self._cache), None
-        with self.attempt():
-            self._take_arguments()
         try:
             with spies.installed(), Functions(self), Operators(self):
                 result = step()
             with self.attempt():
                 spies.finish(self._measured)
-                recording = Recording(self.graph, self._results(result), self._arguments)
+                recording = Recording(self.graph, self._result(result), self._blocks)
         finally:
             self.is_recording = False
+            # Lengths and spies refer back to this, so what it holds would wait for a collection.
+            del self.translator, self._alive, self._cache
         return result, recording if recording and not self.reason else self.reason
+
+    def enter_block(self, stand_in: Any, hidden: Tensor | None) -> None:
+        """All that follows from a block's hidden state is lowered."""
+        self._blocks += [stand_in] if stand_in else []
+        if self.is_recording and hidden is not None:
+            with self.attempt(), self.unobserved():
+                if not self.translator.is_active(hidden):
+                    self.graph.dtype = hidden.dtype
+                    self.translator.value(hidden)
+                    self.translator.activate(hidden)
+
+    @contextlib.contextmanager
+    def unobserved(self) -> Iterator[None]:
+        self.operations = []
+        try:
+            yield
+        finally:
+            self.operations = None
 
     @contextlib.contextmanager
     def attempt(self) -> Iterator[None]:
@@ -105,38 +129,33 @@ class Recorder:
     def decline(self, reason: str) -> None:
         self.is_recording, self.reason = False, self.reason or reason
 
-    def _take_arguments(self) -> None:
-        translator, hidden = self.translator, self._given[0]
-        for x, argument in zip(self._given, self._arguments, strict=True):
-            parts = enumerate(x) if type(x) is tuple else ()
-            named = [(part, Call(operator.getitem, argument, index)) for index, part in parts]
-            for tensor, node in [(x, argument), *named]:
-                if not isinstance(tensor, Tensor):
-                    continue
-                if id(tensor) in translator.nodes or id(tensor) in self._constants:
-                    self.graph.checks.append(
-                        (Call(operator.is_, node, translator.node(tensor)), True)
-                    )
-                elif tensor is not hidden and storage_of(tensor) == storage_of(hidden):
-                    raise Declined("its hidden state shares memory with another argument")
-                else:
-                    translator.nodes[id(tensor)] = node
-        translator.activate(hidden, translator.bound(hidden, self._arguments[0]))
+    def _take_argument(self, x: Any, node: Node) -> None:
+        if type(x) in SIMPLE or (type(x) is tuple and not x):
+            return
+        if id(x) in self._given or id(x) in self._constants:
+            first = self._given.get(id(x)) or self.translator.node(x)
+            return self.graph.checks.append((Call(operator.is_, node, first), True))
+        self._given[id(x)] = node
+        if isinstance(x, Tensor):
+            self.translator.nodes[id(x)] = node
+        elif x is not self._cache:
+            for key, part in enumerate(x) if type(x) is tuple else x.items():
+                self._take_argument(part, Call(operator.getitem, node, key))
 
-    def _results(self, result: Any) -> Any:
-        if type(result) in (tuple, list):
-            return type(result)(map(self._results, result))
-        for x, argument in zip(self._given, self._arguments, strict=True):
-            if result is x and x is not None:
-                return argument
-        if isinstance(result, Tensor):
-            translator = self.translator
-            return (translator.returned if translator.is_active(result) else translator.node)(
-                result
-            )
-        if result is not None:
-            raise Declined(f"it returns a {type(result).__name__}")
-        return None
+    def _result(self, x: Any) -> Any:
+        translator = self.translator
+        if id(x) in self._given or type(x) in SIMPLE:
+            return self._given.get(id(x), x)
+        if type(x) in (tuple, list):
+            return type(x)(map(self._result, x))
+        if is_model_output(x):
+            return Call(rebuilt, type(x), *self._result([list(x.items()), list(vars(x).items())]))
+        if not isinstance(x, Tensor):
+            raise Declined(f"it returns a {type(x).__name__}")
+        if id(x) not in self._returned:
+            own = translator.returned if translator.is_active(x) else translator.node
+            self._returned[id(x)] = own(x)
+        return self._returned[id(x)]
 
     # Lengths.
 
@@ -173,7 +192,7 @@ class Recorder:
             return result
         if name not in _SIZES:
             value = self.translator.values.get(id(args[0]))
-            is_laid_out = isinstance(value, Value) and value.buffer.is_writable
+            is_laid_out = value is not None and value.buffer.is_writable
             if name in ("stride", "is_contiguous") and is_laid_out:
                 return result
             raise Declined(READS_VALUES)
@@ -193,7 +212,10 @@ class Recorder:
         if self.is_recording:
             operations, self.operations = self.operations or [], []
             with self.attempt():
-                return self._record(function, args, kwargs, result, operations)
+                answer = self._record(function, args, kwargs, result, operations)
+                made = tensors_in([result, [own.result for own in operations]])
+                self._alive += [x for x in made if not self.translator.growing(x)]
+                return answer
         return result
 
     def _record(
@@ -202,15 +224,21 @@ class Recorder:
         given, translator = list(leaves((args, kwargs))), self.translator
         inputs = [x for x in given if isinstance(x, Tensor)]
         lengths = [x for x in given if type(x) is Length]
-        self.alive.append((result, operations))
         self._measured.update(*(x.source.places for x in lengths))
         translator.meet(inputs)
         outputs = tensors_in(result)
         if not operations and not outputs:
             return self._answer(_name(function), args, kwargs, result) if inputs else result
+        if (
+            _name(function) == "__bool__"
+            and _is_asked_by_library()
+            and not translator.is_active(args[0])
+        ):
+            self.graph.checks.append((Call(bool, translator.node(args[0])), result))
+            return result
         for operation in operations:
             _check_repeatable(operation)
-        if any(translator.is_active(x) for own in operations for x in own.tensors()):
+        if any(map(translator.needs_lowering, operations)):
             self._check_lengths(_name(function), given, lengths, inputs + outputs)
             for operation in operations:
                 self._lower(operation)
@@ -222,7 +250,7 @@ class Recorder:
 
     def _lower(self, operation: Operation) -> None:
         """Part of an active function may be for the prelude, as is turning a mask into a bias."""
-        if operation.is_in_place or any(map(self.translator.is_active, operation.tensors())):
+        if operation.is_in_place or self.translator.needs_lowering(operation):
             return self.translator.lower([operation])
         if operation.name == "lift_fresh":  # a number that was made a tensor
             self.translator.nodes[id(operation.args[0])] = Constant(operation.args[0].clone())
@@ -262,8 +290,9 @@ class Recorder:
     ) -> None:
         translator = self.translator
         if any(own.operator.namespace != "aten" for own in operations):
-            if function is not torch.ops.mmm.linear:
-                raise Declined(f"it uses {function}, which has no native step")
+            raise Declined(f"it uses {function}, which has no native step")
+        if torch.is_autocast_enabled("cpu"):
+            raise Declined("it turns autocast on")
         args_now, kwargs_now = mapped(self._node_of, (args, kwargs))
         written = {storage_of(own.args[0]) for own in operations if own.is_in_place}
         if written & set(map(storage_of, tensors_in((args, kwargs)))):
