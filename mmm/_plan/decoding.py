@@ -3,10 +3,11 @@
 from .._native.abi import SCALE_RUN
 from .._operands.formats import Tiling, ceil_div, round_up
 from .._settings.policy import Policy
-from .kernels.gemv import widest_tile
+from .kernels.gemv import NARROWEST
 
 FEWEST_TASK_WEIGHTS = 1 << 15  # fewer take no longer than handing them to another thread
 FEWEST_DEPTHS = 64  # for each of which a part's sums are written, and read by another core
+MOST_SUMS = 12 << 10  # of a task. They spill from L1, and longer runs of B repay that.
 MOST_TASK_ROWS = 8  # of queries; more would push a stretch of the cache out of L1
 
 
@@ -14,7 +15,7 @@ def by_depths(m: int, k: int, n: int, policy: Policy) -> tuple[Tiling, int]:
     """For gemv_parts, with the threads that it is worth. Memory serves whole rows best, so columns
     are cut only as the sums' room demands, or if there are too few depths to go round."""
     threads = max(1, min(policy.threads, k * n // FEWEST_TASK_WEIGHTS))
-    across = ceil_div(n, widest_tile(m, policy))
+    across = ceil_div(n, max(MOST_SUMS // m, NARROWEST))
     parts = max(1, min(ceil_div(threads, across), k // FEWEST_DEPTHS))
     across = ceil_div(round_up(across * parts, threads), parts)
     return Tiling(m, ceil_div(k, parts), round_up(ceil_div(n, across), SCALE_RUN)), threads

@@ -15,13 +15,10 @@ ROWS_TOGETHER = 4  # that share a widened vector
 MORE_ROWS = 1.35  # what multiplying costs beyond those, with short runs of B that are read again
 
 
-def widest_tile(m: int, policy: Policy) -> int:
-    return max(SUM_BYTES // (m * policy.library.itemsize), NARROWEST)
-
-
 def _tiling(p: Problem, policy: Policy) -> Tiling:
+    widest = max(SUM_BYTES // (p.m * policy.library.itemsize), NARROWEST)
     # The same number of tasks for each thread.
-    tasks = round_up(ceil_div(p.n, widest_tile(p.m, policy)), policy.threads)
+    tasks = round_up(ceil_div(p.n, widest), policy.threads)
     return Tiling(p.m, p.k, round_up(ceil_div(p.n, tasks), SCALE_RUN))
 
 

@@ -6,7 +6,7 @@ blocks repeat them. The checks of shapes and lengths are among them.
 """
 
 import operator
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
@@ -19,17 +19,19 @@ _OPERATORS = {getattr(operator, name): f"({{}}) {sign} ({{}})" for name, sign in
 _OPERATORS[operator.getitem] = "{}[{}]"
 
 
-def leaves(x: object) -> Iterator[Any]:
+def leaves(x: object) -> list[Any]:
     """Of arguments or results, however they are nested."""
-    if isinstance(x, tuple | list):
-        for part in x:
-            yield from leaves(part)
-    elif type(x) is dict:
-        yield from leaves(list(x.values()))
-    elif type(x) is slice:
-        yield from (x.start, x.stop, x.step)
-    else:
-        yield x
+    found: list[Any] = []
+    for part in x if isinstance(x, tuple | list) else (x,):
+        if isinstance(part, tuple | list):
+            found += leaves(part)
+        elif type(part) is dict:
+            found += leaves(list(part.values()))
+        elif type(part) is slice:
+            found += part.start, part.stop, part.step
+        else:
+            found.append(part)
+    return found
 
 
 def mapped(function: Callable[[Any], Any], x: Any) -> Any:

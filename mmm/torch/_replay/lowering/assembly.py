@@ -210,7 +210,8 @@ class _Assembler:
             x_at, out_at = self._floats(step.x, m * k), self._floats(step.out, m * n)
             bias_at = None if bias is None else self._at(bias)
             if policy.reproducible or step.transposed or step.weights.keeps:
-                (part,) = find_route(product, policy).schedule.parts
+                planned = policy.replace(use_blas=False, any_order=not policy.reproducible)
+                (part,) = find_route(product, planned).schedule.parts
                 add_part(builder, part, product, c, policy, Places(x_at, None, out_at, bias_at))
                 waits = True
                 continue

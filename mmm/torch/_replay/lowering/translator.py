@@ -8,7 +8,7 @@ operations that made it are lowered too if they can be, and else the prelude's r
 import functools
 import weakref
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,34 +28,21 @@ from .graph import Buffer, Graph, Value, extent, row_major
 _TRUTHS = {"lt", "le", "gt", "ge", "eq", "ne", "any", "isnan", "isinf"}
 
 
-class Operation(NamedTuple):
-    """One call of an operator, as the dispatcher saw it."""
+@functools.cache
+def _traits(operator: Any) -> tuple[str, bool, bool]:
+    name, is_in_place = operator._schema.name.partition("::")[2], operator._schema.is_mutable
+    is_view = operator.is_view or name == "_unsafe_view"
+    return name.removesuffix("_") if is_in_place else name, is_in_place, is_view
 
-    operator: Any
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
-    result: Any
 
-    @property
-    def name(self) -> str:
-        """That of its plain form, if it works in place."""
-        name: str = self.operator._schema.name.partition("::")[2]
-        return name.removesuffix("_") if self.is_in_place else name
+class Operation:
+    """One call of an operator, as the dispatcher saw it. In place, it has its plain form's name."""
 
-    @property
-    def is_in_place(self) -> bool:
-        return bool(self.operator._schema.is_mutable)
-
-    @property
-    def is_view(self) -> bool:
-        return self.operator.is_view or self.name == "_unsafe_view"
-
-    @property
-    def is_frozen_product(self) -> bool:
-        return self.operator is torch.ops.mmm.linear.default
-
-    def tensors(self) -> list[Tensor]:
-        return tensors_in((self.args, self.kwargs))
+    def __init__(self, operator: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
+        self.operator, self.args, self.kwargs, self.result = operator, args, kwargs, result
+        self.name, self.is_in_place, self.is_view = _traits(operator)
+        self.is_frozen_product = operator is torch.ops.mmm.linear.default
+        self.inputs = tensors_in((*args, *kwargs.values()))
 
     def rule(self, rules: Mapping[str, Callable[..., Any]]) -> Callable[..., Any] | None:
         if self.operator.namespace != "aten":
@@ -64,6 +51,8 @@ class Operation(NamedTuple):
 
 
 def tensors_in(x: object) -> list[Tensor]:
+    if isinstance(x, Tensor):
+        return [x]
     return [leaf for leaf in leaves(x) if isinstance(leaf, Tensor)]
 
 
@@ -184,12 +173,11 @@ class Translator:
     # Operations.
 
     def needs_lowering(self, operation: Operation) -> bool:
-        return operation.is_frozen_product or any(map(self.is_active, operation.tensors()))
+        return operation.is_frozen_product or any(map(self.is_active, operation.inputs))
 
     def lower(self, operations: Sequence[Operation]) -> None:
         for operation in operations:
-            inputs = operation.tensors()
-            if any(id(x) in self.meanings for x in inputs):
+            if any(id(x) in self.meanings for x in operation.inputs):
                 self._follow(operation)
             elif operation.is_view:
                 self._view(operation)

@@ -254,7 +254,8 @@ class Recorder:
             return self.translator.lower([operation])
         if operation.name == "lift_fresh":  # a number that was made a tensor
             self.translator.nodes[id(operation.args[0])] = Constant(operation.args[0].clone())
-        self._add_to_prelude(*operation, [operation], [])
+        call = operation.operator, operation.args, operation.kwargs, operation.result
+        self._add_to_prelude(*call, [operation], [])
 
     def _check_lengths(
         self, name: str, given: list[Any], lengths: list[Length], tensors: list[Tensor]
