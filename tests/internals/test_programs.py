@@ -162,3 +162,20 @@ def test_swapped_fields_and_renumbered_enums_are_refused(backend, monkeypatch):
             patch.setattr(module, name, value)
             with pytest.raises(mmm.BackendError, match=f"{fact} differs"):
                 loader.Library(backend, 4)
+
+
+@pytest.mark.parametrize("threads", [1, 5])
+def test_small_steps_in_a_row_are_one_task_and_run_in_order(rng, threads):
+    x, policy = integers(rng, (300, 300)), resolve(4)
+    builder, source = Builder(policy.library, policy.pool, 2), abi.slot(0)
+    for step in range(9):
+        target = abi.slot(1) if step == 8 else builder.buffer(x.nbytes)
+        output = NO_EPILOGUE.output(Operand(x).native(target))
+        copy, source = steps.Copy(*x.shape, Operand(x.T).native(source), output), target
+        builder.add("copy", copy, threads) if step in (0, 4) else builder.add_small("copy", copy)
+    chain, result = builder.finish(), np.empty_like(x)
+    tasks = [step.end_task - step.first_task for step in chain.native.steps[:9]]
+    assert tasks == [tasks[0], 1, 0, 0, tasks[0], 1, 0, 0, 0]
+    assert tasks[0] > 1
+    assert chain.run(address(x), address(result)) == abi.DONE
+    assert_equal(result, x.T)

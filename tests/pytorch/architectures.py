@@ -16,7 +16,7 @@ BLOCKS, VOCABULARY, MOST_PARAMETERS = 4, 120, 30_000_000
 
 # Whichever of these names a config has.
 SIZES = {
-    48: "hidden_size d_model n_embd n_embed word_embed_proj_dim dim embedding_size emb_dim"
+    64: "hidden_size d_model n_embd n_embed word_embed_proj_dim dim embedding_size emb_dim"
     " embedding_dim decoder_hidden_size",
     88: "intermediate_size ffn_dim d_ff encoder_ffn_dim decoder_ffn_dim n_inner dff ffn_hidden_size"
     " intermediate_size_mlp dense_intermediate_size shared_intermediate_size dim_ff",
@@ -25,9 +25,10 @@ SIZES = {
     BLOCKS: "num_hidden_layers num_layers num_decoder_layers n_layer n_layers encoder_layers"
     " decoder_layers num_encoder_layers num_attention_heads num_heads n_head n_heads"
     " encoder_attention_heads decoder_attention_heads num_experts num_local_experts"
-    " n_routed_experts num_encoder_attention_heads num_decoder_attention_heads",
+    " n_routed_experts num_encoder_attention_heads num_decoder_attention_heads"
+    " mamba_n_heads",
     2: "num_key_value_heads num_experts_per_tok moe_topk moe_k eos_token_id",
-    12: "head_dim d_kv v_head_dim attention_head_dim dim_head global_head_dim",
+    16: "head_dim d_kv v_head_dim attention_head_dim dim_head global_head_dim",
     10: "sliding_window window_size attention_chunk_size",
     8: "rotary_dim qk_nope_head_dim",
     VOCABULARY: "vocab_size decoder_vocab_size vocab_size_per_layer_input src_vocab_size"
@@ -40,6 +41,7 @@ SIZES = {
 SIZES = {name: size for size, names in SIZES.items() for name in names.split()}
 SIZES |= {"qk_rope_head_dim": 4}
 SPECIAL = {
+    "gemma3n_text": {"num_kv_shared_layers": 0, "intermediate_size": 88},
     "gpt_neo": {"attention_types": [[["global", "local"], BLOCKS // 2]]},
     "whisper": {"suppress_tokens": None, "begin_suppress_tokens": None, "max_source_positions": 15},
 }
@@ -52,7 +54,9 @@ def _sizes(known):
         sizes |= {"num_key_value_heads": BLOCKS, "head_dim": sizes.get("qk_rope_head_dim")}
     for name, part in known.items():
         if isinstance(part, dict) and "model_type" in part:
-            lists = [x for x, own in part.items() if isinstance(own, list) and "types" in x]
+            lists = [
+                x for x, own in part.items() if isinstance(own, list) or x == "per_layer_config"
+            ]
             sizes[name] = {x: own for x, own in part.items() if x not in lists} | _sizes(part)
     return sizes
 
@@ -117,7 +121,11 @@ def outcome(kind, auto):
 
     It runs one sequence past the sliding window, a padded batch, and beams.
     """
-    runs = [{"ids": prompts(), "count": 9}, {"ids": prompts(3), "count": 9}, {"num_beams": 2, "count": 9}]
+    runs = [
+        {"ids": prompts(), "count": 9},
+        {"ids": prompts(3), "count": 9},
+        {"num_beams": 2, "count": 9},
+    ]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -143,7 +151,19 @@ if __name__ == "__main__":
     for kind, auto in all_kinds():
         if kind in (sys.argv[1:] or [kind]) and (found := outcome(kind, auto)):
             error, own, steps = found
-            share = "none" if None not in own else "some" if any(own) else "all" if any(steps) else "whole"
+            share = (
+                "none"
+                if None not in own
+                else "some"
+                if any(own)
+                else "all"
+                if any(steps)
+                else "whole"
+            )
             counts[share] += 1
-            print(f"{kind} {auto}: error {error:.0e}, {share} replayed", *{*own, *steps} - {None}, sep="; ")
+            print(
+                f"{kind} {auto}: error {error:.0e}, {share} replayed",
+                *{*own, *steps} - {None},
+                sep="; ",
+            )
     print(f"Of {len(all_kinds())} architectures, {counts.total()} ran; blocks replayed: {counts}")

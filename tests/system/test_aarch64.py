@@ -7,6 +7,7 @@ import platform
 import re
 import subprocess
 
+import decoding_steps
 import numpy as np
 import pytest
 from helpers import NATIVE, ROOT, assert_equal, build, needs, real_operands, relocated, run
@@ -132,3 +133,15 @@ def test_narrow_weights_give_the_x86_bits(arm, dtype, rng, storage):
             stacks.run(make_request(a, w, None, None, None), out, policy.replace(method=method))
             assert_equal(out, expected)
         np.testing.assert_allclose(expected, a.astype(float) @ prepared.toarray(), atol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.dtype("float32")], ids=str)
+def test_the_steps_of_decoding_match_numpy(arm, dtype, rng):
+    share, policy = arm
+    for name in ("functions", "layouts", "reductions", "attention"):
+        getattr(decoding_steps, name)(share, policy, rng)
+
+    def prepare(values, storage):
+        return relocated(mmm.prepare(values, storage=storage), share)
+
+    decoding_steps.products_by_parts(share, policy, rng, prepare)

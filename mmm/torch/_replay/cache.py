@@ -5,6 +5,7 @@ whose positions are written once each, so a view that was handed out never chang
 tensors are not the last that its room gave it, as after a crop or a reordering, gets a new room.
 """
 
+import sys
 import weakref
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from .reasons import Declined, Differs, is_library
 HALVES = ("self_attention_cache", "cross_attention_cache")
 LAYER_CLASSES = ("DynamicLayer", "DynamicSlidingWindowLayer")
 LEAST_SPARE, SPARE_SHARE = 32, 1 / 16  # positions
-OTHER_RELEASE = "the cache of this release of transformers works in a way that mmm does not know"
+OTHER_RELEASE = "its cache works unlike that of any release of transformers that mmm knows"
 
 _SIMPLE = (bool, int, float, str, type(None), type, torch.dtype, torch.device)
 
@@ -48,6 +49,11 @@ def signature(cache: Any) -> Hashable:
     return tuple(state)
 
 
+def classes_of(cache: Any) -> set[type]:
+    halves = halves_of(cache)
+    return {type(x) for half in halves for x in (cache, half, *half.layers)}
+
+
 def has_past(cache: Any, index: int) -> bool:
     """Whether the block of this index is past its prompt. One with no layer shares another's."""
     own = halves_of(cache)[0]
@@ -57,11 +63,11 @@ def has_past(cache: Any, index: int) -> bool:
     if not layers or (index >= len(layers) and getattr(own, "layer_class_to_replicate", None)):
         return False
     layer = layers[min(index, len(layers) - 1)]
-    _check_class(layer)
+    check_class(layer)
     return bool(layer.get_seq_length())
 
 
-def _check_class(layer: Any) -> None:
+def check_class(layer: Any) -> None:
     kind = type(layer)
     if kind.__name__ not in LAYER_CLASSES or kind.__module__ != "transformers.cache_utils":
         raise Declined(f"its cache has a {kind.__name__}, and only dynamic ones are replayed")
@@ -101,11 +107,14 @@ def _behaves_as_known(cache: Any, layer: Any) -> bool:
 
 def check_layer(cache: Any, layer: Any) -> None:
     """`cache` is the half that holds it."""
-    _check_class(layer)
+    check_class(layer)
     kind = type(layer)
     updates = (type(cache).update, kind.update)
-    if getattr(cache, "offloading", False) or not all(is_library(x.__globals__) for x in updates):
-        raise Declined("its cache is offloaded, or has an update of its own")
+    is_stock = is_library(vars(sys.modules[type(cache).__module__]))
+    if not (is_stock and all(is_library(getattr(x, "__globals__", {})) for x in updates)):
+        raise Declined(OTHER_RELEASE)
+    if getattr(cache, "offloading", False):
+        raise Declined("its cache is offloaded")
     key = (*updates, kind.get_seq_length, _window(layer)[1])
     if key not in _known:
         try:
@@ -129,15 +138,27 @@ class Layout(NamedTuple):
 
 
 def layout_of(layer: Any) -> Layout | None:
-    keys, values = getattr(layer, "keys", None), getattr(layer, "values", None)
-    for x in (keys, values):
-        if not (isinstance(x, Tensor) and is_plain_tensor(x) and x.ndim == 4 and x.numel()):
-            return None
-    assert keys is not None and values is not None
+    keys, values = layer.keys, layer.values
+    if not all(isinstance(x, Tensor) and is_plain_tensor(x) for x in (keys, values)):
+        return None
+    if keys.ndim != 4 or values.ndim != 4 or not keys.numel() * values.numel():
+        return None
     if keys.shape[:3] != values.shape[:3] or keys.dtype != values.dtype:
         return None
-    kind, widths = type(layer), (keys.shape[3], values.shape[3])
-    return Layout(kind, len(vars(layer)), _window(layer), keys.dtype, *keys.shape[:2], widths)
+    (batch, heads, _, width), attributes = keys.shape, len(vars(layer))
+    widths = width, values.shape[3]
+    return Layout(type(layer), attributes, _window(layer), keys.dtype, batch, heads, widths)
+
+
+class Extent(NamedTuple):
+    """Of a room before a step. Native code is given the first four."""
+
+    keys_at: int
+    values_at: int
+    capacity: int
+    length: int  # that attention reads: with the new tokens, or all that is held if there are none
+    held: int
+    seen: int  # by a sliding window, in all
 
 
 class Room:
@@ -160,32 +181,28 @@ class Room:
         room.narrow(2, self.stop, self.capacity - self.stop).zero_()  # a pickle has all of it
         return room
 
-    @property
-    def held(self) -> int:
-        return self.stop - self.start
+    def is_of(self, layer: Any) -> bool:
+        own = vars(layer)
+        return layer is self.layer and own["keys"] is self.keys and own["values"] is self.values
 
-    @property
-    def seen(self) -> int:
-        return int(self.layer.cumulative_length)
-
-    @property
-    def visible(self) -> int:
-        return self.held if self.reach is None else min(self.held, self.reach)
-
-    def is_current(self) -> bool:
-        return self.layer.keys is self.keys and self.layer.values is self.values
-
-    def words(self, tokens: int) -> tuple[int, int, int, int]:
-        """What native code is given: two addresses, the capacity and the length. With no new
-        tokens, the block reads the layer's tensors as they are."""
-        length = self.visible if tokens else self.held
-        first, (keys, values), (key_bytes, value_bytes) = (
-            self.stop - length,
-            self.tensors,
-            self.row_bytes,
-        )
-        at = keys.data_ptr() + first * key_bytes, values.data_ptr() + first * value_bytes
-        return *at, self.capacity, length + tokens
+    def extent(self, layout: Layout, tokens: int) -> Extent | None:
+        """None unless it is as the layer shows it, and has space."""
+        (keys, values), (key_bytes, value_bytes) = self.tensors, self.row_bytes
+        own, start, stop, reach = vars(self.layer), self.start, self.stop, self.reach
+        keys_at, values_at = keys.data_ptr(), values.data_ptr()
+        if (
+            stop + tokens > self.capacity
+            or layout != self.layout
+            or len(own) != layout.attributes
+            or (reach is not None and _window(self.layer) != layout.window)
+            or self.keys.data_ptr() != keys_at + start * key_bytes
+            or self.values.data_ptr() != values_at + start * value_bytes
+        ):
+            return None
+        first = max(start, stop - reach) if tokens and reach is not None else start
+        at = keys_at + first * key_bytes, values_at + first * value_bytes
+        seen = own.get("cumulative_length", 0)
+        return Extent(*at, self.capacity, stop + tokens - first, stop - start, seen)
 
     def advance(self, tokens: int) -> None:
         """Show the layer so many more positions, which native code has written."""
@@ -203,24 +220,22 @@ class Room:
 _rooms: weakref.WeakKeyDictionary[Any, dict[Place, Room]] = weakref.WeakKeyDictionary()
 
 
-def rooms_for(cache: Any, needs: list[tuple[Place, Layout, int]]) -> list[Room]:
+def rooms_for(
+    cache: Any, needs: list[tuple[Place, Layout, int]]
+) -> tuple[list[Room], list[Extent]]:
     """For each of these layers, one that has space for so many more tokens."""
-    halves, known, rooms = halves_of(cache), _rooms.setdefault(cache, {}), []
+    halves, known, rooms, extents = halves_of(cache), _rooms.setdefault(cache, {}), [], []
     for place, layout, tokens in needs:
         layer, room = halves[place[0]].layers[place[1]], known.get(place)
-        is_kept = room is not None and room.layer is layer and room.is_current()
-        if not (
-            room
-            and is_kept
-            and room.layout == layout
-            and room.stop + tokens <= room.capacity
-            and len(vars(layer)) == layout.attributes
-            and (room.reach is None or _window(layer) == layout.window)
-        ):
+        is_kept = room is not None and room.is_of(layer)
+        if not (room and is_kept and (extent := room.extent(layout, tokens))):
             if layout_of(layer) != layout:
                 raise Differs
             # Beams are reordered at every step, so they would never use what is spare.
             spare = max(LEAST_SPARE, int(layer.keys.shape[2] * SPARE_SHARE)) * is_kept
             room = known[place] = Room(layer, layout, tokens and tokens + spare)
+            if not (extent := room.extent(layout, tokens)):
+                raise Differs
         rooms.append(room)
-    return rooms
+        extents.append(extent)
+    return rooms, extents

@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from .._model.report import NOT_RUN
-from .cache import has_past
+from .cache import check_class, halves_of, has_past
 from .guards import arguments
 from .reasons import Declined, reason_for
 from .recording.recorder import Recorder
@@ -20,7 +20,7 @@ from .recordings import RECORDING, SIDE_EFFECT, Known, Recordings
 
 CHANGING = "it, or its arguments, changed too often"
 
-# Recording takes as long as ten steps. So a module that keeps changing is watched only now and then.
+# Recording takes as long as ten steps, so a module that keeps changing is watched only at times.
 MOST_TRIES, STEPS_PER_TRY = 32, 64
 
 _is_compiling = torch.compiler.is_dynamo_compiling
@@ -46,8 +46,8 @@ class ReplayedForward:
         self._recordings: Recordings | None = None
         # With no cycle through the module, its weights are freed with it and not at some later
         # collection. Recordings refer to its attributes, and so to this.
-        me = weakref.ref(self)
-        self._module = weakref.ref(module, lambda _: (alive := me()) and alive.forget())
+        forget = weakref.WeakMethod(self.forget)
+        self._module = weakref.ref(module, lambda _: (alive := forget()) and alive())
         self._remember(module)
 
     def _remember(self, module: nn.Module) -> None:
@@ -69,6 +69,12 @@ class ReplayedForward:
     def __wrapped__(self) -> Any:
         return self.own or types.MethodType(type(module := self.module).forward, module)
 
+    def __getattr__(self, name: str) -> Any:
+        """For tools that look into a forward."""
+        if name not in ("__name__", "__qualname__", "__code__", "__func__", "__self__"):
+            raise AttributeError(name)
+        return getattr(self.__wrapped__, name)
+
     def forget(self) -> None:
         self._recordings = None
 
@@ -77,11 +83,12 @@ class ReplayedForward:
         return self._last_forward == id(forward)
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        forward = self.__wrapped__
+        module = self.module
+        forward = self.own or functools.partial(type(module).forward, module)
         if _is_compiling() or not self.is_on:
             return forward(*args, **kwargs)
-        step = functools.partial(forward, *args, **kwargs)
-        self._last_forward = id(vars(self.module).get("forward"))
+        step: Callable[[], Any] = functools.partial(forward, *args, **kwargs)
+        self._last_forward = id(vars(module).get("forward"))
         if _thread.is_watched:
             self.reason = RECORDING
             if _thread.recorder and self.index is not None:
@@ -116,6 +123,9 @@ class ReplayedForward:
                 forward.reason = None
             return lambda: result
         known.check_worth_recording()
+        for half in halves_of(cache) if self.index is None else ():
+            for layer in half.layers:
+                check_class(layer)
         recorder = None
         if known.is_observed:
             self._pay()

@@ -20,7 +20,7 @@ OFF = "replay is off; freeze turns it on"
 class Unit(NamedTuple):
     name: str
     module: nn.Module
-    index: int | None  # of a block
+    number: int | None  # of a block
     model: nn.Module | None  # the outermost of transformers' that holds it
 
 
@@ -69,7 +69,8 @@ def forget_recordings(root: nn.Module) -> None:
 def set_replay(root: nn.Module, on: bool) -> None:
     for _, module, index, _ in _units(root):
         own = vars(module)
-        if old := own.pop(MARK, None):
+        if old := _stand_in(module):
+            del own[MARK]
             old.is_on = False  # a user's wrapper may go on calling it
             old.forget()
             if own.get("forward") is old:
@@ -82,7 +83,7 @@ def set_replay(root: nn.Module, on: bool) -> None:
 
 def _reason(unit: Unit) -> str | None:
     own, whole = _stand_in(unit.module), _stand_in(unit.model)
-    if own and vars(unit.module).get("forward") is own:
+    if own is not None and own is vars(unit.module).get("forward"):
         return own.reason
     if whole and whole.reason is None:
         return None
@@ -94,6 +95,6 @@ def _reason(unit: Unit) -> str | None:
 def outcomes(root: nn.Module) -> tuple[dict[str, str | None], str | None]:
     """Of the last decoding step, for each block and as a whole: None if it was replayed."""
     units = _units(root)
-    wholes = [_reason(unit) for unit in units if unit.index is None]
-    blocks = {unit.name: _reason(unit) for unit in units if unit.index is not None}
+    wholes = [_reason(unit) for unit in units if unit.number is None]
+    blocks = {unit.name: _reason(unit) for unit in units if unit.number is not None}
     return blocks, next((x for x in wholes if x != NOT_RUN), NOT_RUN)

@@ -59,7 +59,7 @@ class Argument(Node):
 
 
 class CacheLength(Node):
-    """An attribute of a layer's Room, before the step."""
+    """A field of the Extent of a layer of the cache."""
 
     def __init__(self, place: Hashable, attribute: str) -> None:
         self.place, self.attribute, self.places = place, attribute, frozenset([place])
@@ -132,7 +132,7 @@ class _Writer:
         if isinstance(node, Constant):
             return self._constant(node.tensor)
         if isinstance(node, CacheLength):
-            return f"rooms[{self._places[node.place]}].{node.attribute}"
+            return f"extents[{self._places[node.place]}].{node.attribute}"
         assert isinstance(node, Call)
         args = [self.expression(x) for x in node.args]
         args += [f"{name}={self.expression(x)}" for name, x in node.kwargs.items()]
@@ -149,14 +149,14 @@ class _Writer:
 def compiled(
     checks: Sequence[tuple[Node, object]], result: object, places: Sequence[Hashable]
 ) -> Callable[[Sequence[Any], Sequence[Any]], Any]:
-    """A function of a step's arguments and of the rooms of these places. It raises Differs if a
+    """A function of a step's arguments and of the extents of these places. It raises Differs if a
     check fails, and for any error, which the model's own code then meets."""
     writer = _Writer(places)
     for node, expected in checks:
         writer.check(node, expected)
     last = f"return {writer.expression(result)}"
     body = "".join(f"\n        {line}" for line in [*writer.lines.values(), last])
-    text = f"def run(given, rooms):\n    try:{body}\n    except Exception:\n        raise Differs"
+    text = f"def run(given, extents):\n    try:{body}\n    except Exception:\n        raise Differs"
     exec(compile(text, "<mmm prelude>", "exec"), writer.namespace)
     function: Callable[..., Any] = writer.namespace.pop("run")
     return function

@@ -10,6 +10,10 @@ LIBRARIES = (
     "mmm",
 )  # the third wraps some of transformers' layers
 
+READS_VALUES = "its Python reads the values of a tensor"
+READS_POSITION = "its Python depends on the position, or on the length of the cache"
+WRITES = "it changes its argument or one of its own tensors in place"
+
 
 class Declined(Exception):
     """The step does something that a replay could get wrong. The message is in a user's words."""
@@ -20,7 +24,7 @@ class Differs(Exception):
 
 
 def reason_for(error: Exception) -> str:
-    """An error of our own, as at internals that have changed, only means that there is no replay."""
+    """An error of our own, as at internals that have changed, only means no replay."""
     if isinstance(error, Declined):
         return str(error)
     return f"this model, or this release of transformers or torch, is unlike those known: {error!r}"

@@ -11,6 +11,7 @@ from typing import Any
 from torch import nn
 
 from ..._native.cache import ProgramCache
+from .cache import classes_of
 from .guards.hooks import is_capturing
 from .guards.reach import Reach
 from .guards.watch import Watch
@@ -88,6 +89,8 @@ class Recordings:
         return result, RECORDING if known.is_observed else SIDE_EFFECT
 
     def recorder(self, given: Sequence[Any], cache: Any) -> Recorder:
+        for kind in classes_of(cache):
+            self.watch.add_class(kind)
         return Recorder(given, cache, self._tensors)
 
     def record(self, known: Known, step: Callable[[], Any], recorder: Recorder) -> tuple[Any, str]:

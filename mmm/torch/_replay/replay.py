@@ -1,6 +1,6 @@
 """Runs a recording as one native call.
 
-Until that has succeeded nothing shows: new keys and values lie past the end of what the cache holds.
+Until that has succeeded nothing shows: new keys and values lie past the end of the cache.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -14,7 +14,7 @@ from ..._native.program import Program
 from ..._settings.config import state
 from .._host import host_policy
 from .cache import rooms_for
-from .lowering.assembly import assemble
+from .lowering.assembly import PLACE_WORDS, assemble
 from .prelude import compiled
 from .reasons import Declined
 from .recording.recorder import Recording
@@ -37,10 +37,9 @@ class Replay:
         if self._built[0] != (state(), torch.get_num_threads()):
             self._built = self._build()
         _, program, prelude = self._built
-        rooms, words = rooms_for(cache, self._layers), list[int]()
-        bound, result = prelude(given, rooms)
-        for room, (_, _, tokens) in zip(rooms, self._layers, strict=True):
-            words += room.words(tokens)
+        rooms, extents = rooms_for(cache, self._layers)
+        bound, result = prelude(given, extents)
+        words = [word for extent in extents for word in extent[:PLACE_WORDS]]
         if program.run(*words, *map(Tensor.data_ptr, bound)) != DONE:
             raise Declined("the step met a NaN")  # which the layers' zero rule must see to
         for room, (_, _, tokens) in zip(rooms, self._layers, strict=True):

@@ -56,7 +56,7 @@ def check_surroundings(tokens: Tensor | None) -> None:
         raise Declined("a hook is set on all modules")
 
 
-def _described(x: Any) -> Hashable:
+def _described(x: Any) -> Any:
     """A tensor's sizes are checked by the prelude, as far as they matter."""
     if type(x) in SIMPLE:
         return type(x), x
@@ -69,6 +69,6 @@ def _described(x: Any) -> Hashable:
     raise Declined(f"it is given a {type(x).__name__}, which mmm does not know")
 
 
-def signature(given: Sequence[Any], names: Hashable, tokens: Any, cache: Any) -> Hashable:
+def signature(given: Sequence[Any], names: Hashable, tokens: Any, cache: Any) -> tuple[Any, ...]:
     own = [caches.signature(x) if x is cache else _described(x) for x in given]
     return names, tokens.shape, tokens.is_contiguous(), *own

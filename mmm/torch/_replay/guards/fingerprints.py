@@ -99,7 +99,7 @@ def _works(test: Callable[[], bool]) -> bool:
 
 
 def spans_of(x: object) -> list[Span]:
-    """There are none if this Python or this torch hides them. They are valid for as long as it lives."""
+    """They are valid while it lives. There are none if this Python or this torch hides them."""
     if isinstance(x, dict):
         return _of_dict(x) if _works(_works_for_dicts) else []
     if isinstance(x, Tensor):

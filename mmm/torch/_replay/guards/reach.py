@@ -1,6 +1,6 @@
-"""Finds all the Python state that a block's code can reach, and puts it under a Watch.
+"""Finds all the Python state that a module's code can reach, and puts it under a Watch.
 
-It walks from the block through modules, containers and functions. Of any other object, and of a
+It walks from the module through modules, containers and functions. Of any other object, and of a
 function's globals, it follows what some function on the way has named. The code of torch and
 transformers is trusted to keep no state of its own; any other code must reach only what can be
 watched, and call nothing that has an effect or reads the world.
@@ -10,11 +10,10 @@ import collections
 import dis
 import enum
 import functools
-import gc
 import logging
 import sys
 import types
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -36,9 +35,16 @@ _PURE_MODULES = {
     *("abc", "builtins", "cmath", "collections", "contextlib", "copy", "dataclasses", "enum"),
     *("functools", "itertools", "math", "operator", "types", "typing", "argparse"),
 }
+_KNOWN = {*_PURE_MODULES, *LIBRARIES}
 _IMPURE_BUILTINS = {"print", "open", "input", "eval", "exec", "globals", "breakpoint", "__import__"}
+_CONTAINERS = (dict, tuple, frozenset, list, set, collections.deque)
+_IN_C = (types.BuiltinFunctionType, types.WrapperDescriptorType)
 _ALWAYS_RUN = ("forward", "__call__", "__getattr__", "__getattribute__", "__getitem__", "__iter__")
-_MODEL_CODE = ("transformers.models.", "transformers.activations", "torch.nn.modules.")
+# The libraries' code whose globals are followed, since users patch them.
+_MODEL_CODE = (
+    *("transformers.models.", "transformers.activations", "transformers.masking_utils"),
+    *("transformers.integrations.sdpa_attention", "torch.nn.modules."),
+)
 _BOOKKEEPING = frozenset(vars(nn.Module())) - {"_parameters", "_buffers", "_modules"}
 
 
@@ -97,7 +103,8 @@ class Reach:
         self.watch, self._root = watch, root
         self.tensors: dict[int, Tensor] = {}
         self.has_capturing_hooks = False
-        self._seen: set[tuple[int, bool]] = set()
+        self._has_users_code = False
+        self._seen: dict[tuple[int, Hashable], object] = {}
         self._names = set(_ALWAYS_RUN)
         self._waiting: dict[str, list[tuple[Any, bool]]] = collections.defaultdict(list)
         self._work: list[tuple[Any, bool]] = []
@@ -107,9 +114,15 @@ class Reach:
         self.watch.add(_default_dtype, None)
         while self._work:
             x, strictly = self._work.pop()
-            if not isinstance(x, _CONSTANTS) and (id(x), strictly) not in self._seen:
-                self._seen.add((id(x), strictly))
+            if not isinstance(x, _CONSTANTS) and self._is_new(x, strictly):
                 self._visit(x, strictly)
+        for tensor in self.tensors.values() if self._has_users_code else ():
+            self.watch.add_dict(vars(tensor))
+
+    def _is_new(self, x: object, way: Hashable) -> bool:
+        is_new = (id(x), way) not in self._seen
+        self._seen[id(x), way] = x
+        return is_new
 
     def _follow(self, things: Iterable[object], strictly: bool) -> None:
         """`strictly`, if a user's code may use them."""
@@ -138,13 +151,8 @@ class Reach:
             self._class(x)
         elif isinstance(x, types.ModuleType):
             self._python_module(x, strictly)
-        elif isinstance(x, dict):
-            self.watch.add_dict(x)
-            self._follow(x.values(), strictly)
-        elif isinstance(x, tuple | frozenset | list | set | collections.deque):
-            if not isinstance(x, tuple | frozenset):
-                self.watch.add(list, x)
-            self._follow(x, strictly)
+        elif isinstance(x, _CONTAINERS):
+            self._container(x, strictly)
         elif isinstance(x, types.MethodType | staticmethod | classmethod):
             self._follow([x.__func__, getattr(x, "__self__", None)], strictly)
         elif isinstance(x, property):
@@ -154,6 +162,15 @@ class Reach:
         elif isinstance(x, types.BuiltinFunctionType):
             self._builtin(x, strictly)
         else:
+            self._object(x, strictly)
+
+    def _container(self, x: Any, strictly: bool) -> None:
+        if isinstance(x, dict):
+            self.watch.add_dict(x)
+        elif not isinstance(x, tuple | frozenset):
+            self.watch.add(list, x)
+        self._follow(x.values() if isinstance(x, dict) else x, strictly)
+        if _package(type(x).__module__) not in _KNOWN and hasattr(x, "__dict__"):
             self._object(x, strictly)
 
     def _tensor(self, x: Tensor) -> None:
@@ -172,10 +189,11 @@ class Reach:
             self.watch.add_weakly(_class_and_dict, module)
         else:
             self.watch.add(_class_and_dict, module, [module])
-        for mapping in (own, *(own[name] for name in HOOK_DICTS)):
+        # The root's own hooks run outside its forward.
+        hook_dicts = [] if module is self._root else [own[name] for name in HOOK_DICTS]
+        for mapping in (own, *hook_dicts):
             self.watch.add_dict(mapping)
-        hooks = [hook for name in HOOK_DICTS for hook in own[name].values()]
-        if hooks and module is not self._root:  # whose own run outside its forward
+        if hooks := [hook for mapping in hook_dicts for hook in mapping.values()]:
             if not all(map(is_capturing_hook, hooks)):
                 raise Declined(f"a {type(module).__name__} inside it has a hook")
             self.has_capturing_hooks = True
@@ -189,15 +207,15 @@ class Reach:
         self._learn(x for x in members.values() if type(x) is str)
 
     def _class(self, kind: type) -> None:
+        self.watch.add_class(kind)
         for own in kind.__mro__:
-            if _package(own.__module__) in _PURE_MODULES or (id(own), None) in self._seen:
+            if _package(own.__module__) in _PURE_MODULES or not self._is_new(own, "members"):
                 continue
-            self._seen.add((id(own), None))  # type: ignore[arg-type]
-            self._check_package(own.__module__, own.__name__)
             members = dict(vars(own))
-            self.watch.add_dict(gc.get_referents(vars(own))[0])  # the dict behind the proxy
-            if _package(own.__module__) in LIBRARIES:  # what a user has put there counts
-                members = {name: x for name, x in members.items() if hasattr(x, "__get__")}
+            self._check_package(own.__module__, own.__name__)
+            is_compiled = any(isinstance(members.get(x), _IN_C) for x in ("__new__", "__call__"))
+            if _package(own.__module__) not in LIBRARIES and is_compiled:
+                raise Declined(f"its Python uses a {own.__name__}, whose state cannot be watched")
             self._follow_if_named(members, True)
 
     def _function(self, function: types.FunctionType) -> None:
@@ -207,6 +225,7 @@ class Reach:
             is_users = False
         elif is_users:
             self._check_package(home, function.__name__)
+            self._has_users_code = True
             self.watch.add(_function_state, function)
             self._follow([function.__defaults__, function.__kwdefaults__, vars(function)], True)
             self._follow([sys.modules.get(x) for x in _operands(code, "IMPORT_NAME")], True)
@@ -230,9 +249,8 @@ class Reach:
         self, module: types.ModuleType, names: frozenset[str], strictly: bool
     ) -> None:
         """As far as one function names them, as in `torch.nn.functional.silu`."""
-        if (id(module), names) in self._seen:  # type: ignore[comparison-overlap]
+        if not self._is_new(module, (names, strictly)):
             return
-        self._seen.add((id(module), names))  # type: ignore[arg-type]
         own = vars(module)
         if _package(module.__name__) not in LIBRARIES:
             return self._follow([module], strictly)
@@ -244,7 +262,7 @@ class Reach:
                 self._work.append((x, False))
 
     def _python_module(self, module: types.ModuleType, strictly: bool) -> None:
-        if strictly and _package(module.__name__) not in (*_PURE_MODULES, *LIBRARIES):
+        if strictly and _package(module.__name__) not in _KNOWN:
             self._check_package(module.__name__, module.__name__)
             self.watch.add_dict(vars(module))
             self._follow_if_named(vars(module), True)
@@ -253,10 +271,7 @@ class Reach:
         owner = x.__self__
         if owner is not None and not isinstance(owner, types.ModuleType) and not x.__module__:
             self._follow([owner], strictly)
-        elif strictly and (
-            x.__name__ in _IMPURE_BUILTINS
-            or _package(x.__module__) not in (*_PURE_MODULES, *LIBRARIES)
-        ):
+        elif strictly and (x.__name__ in _IMPURE_BUILTINS or _package(x.__module__) not in _KNOWN):
             raise Declined(f"its Python calls {x.__name__}")
 
     def _object(self, x: Any, strictly: bool) -> None:

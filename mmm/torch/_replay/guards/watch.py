@@ -1,5 +1,6 @@
 """A snapshot of Python state, which can tell quickly whether it still holds."""
 
+import gc
 import operator
 import weakref
 from collections.abc import Callable, Hashable, Sequence
@@ -13,6 +14,8 @@ from .fingerprints import Fingerprint, Span, spans_of
 
 Reader = Callable[[Any], list[Any]]
 
+_CAN_CHANGE = 1 << 9  # the flag of a class that is on the heap
+_CACHED = ("__slotnames__", "__annotations__")  # which Python adds to a class when it is asked
 _ABSENT = object()
 _VALUES = (bool, int, float, str, tuple, torch.Size)
 _version: Callable[[dict[Any, Any]], int] = torch._C._dynamo.guards.dict_version
@@ -29,8 +32,16 @@ def _items(mapping: dict[Any, Any]) -> list[Any]:
     return list(chain.from_iterable(mapping.items()))
 
 
+def _members(of_class: dict[str, Any]) -> list[Any]:
+    return [x for item in list(of_class.items()) if item[0] not in _CACHED for x in item]
+
+
 def _entries(named: tuple[dict[str, Any], frozenset[str]]) -> list[Any]:
     return [named[0].get(name, _ABSENT) for name in named[1]]
+
+
+def _unknown() -> bool:
+    return False
 
 
 class Fact(NamedTuple):
@@ -52,18 +63,24 @@ class Fact(NamedTuple):
 class Watch:
     def __init__(self) -> None:
         self._facts: dict[Hashable, Fact] = {}
-        self._quick: Callable[[], bool] = lambda: False
+        self._quick: Callable[[], bool] = _unknown
 
     def add(self, reader: Reader, x: object, signs: Sequence[object] = ()) -> None:
         """What the reader lists must stay the same. With no signs, it is read at every step."""
         if (reader, id(x)) not in self._facts:
             self._facts[reader, id(x)] = Fact(reader, x, reader(x), signs)
+            self._quick = _unknown
 
     def add_weakly(self, reader: Reader, x: object) -> None:
         self._facts[reader, id(x)] = Fact(reader, weakref.proxy(x), reader(x), ())
 
     def add_dict(self, mapping: dict[Any, Any]) -> None:
         self.add(_items, mapping, [mapping])
+
+    def add_class(self, kind: type) -> None:
+        for own in kind.__mro__:
+            if own.__flags__ & _CAN_CHANGE:
+                self.add(_members, members := gc.get_referents(vars(own))[0], [members])
 
     def add_entries(self, namespace: dict[str, Any], names: frozenset[str]) -> None:
         """A script's globals change all the time, but those of a library's module do not."""
@@ -74,7 +91,7 @@ class Watch:
             )
 
     def holds_exactly(self) -> bool:
-        return all(map(Fact.holds, self._facts.values()))
+        return all(map(Fact.holds, list(self._facts.values())))
 
     def holds(self) -> bool:
         """The first call is slow, as is one after a change that turns out not to matter."""
@@ -88,7 +105,7 @@ class Watch:
     def _new_quick_check(self) -> Callable[[], bool]:
         spans: dict[int, list[Span]] = {}
         dicts, others = [], []
-        for fact in self._facts.values():
+        for fact in list(self._facts.values()):
             is_covered = bool(fact.signs)
             for sign in fact.signs:
                 if id(sign) not in spans:

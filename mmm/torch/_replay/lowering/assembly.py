@@ -37,11 +37,16 @@ from .graph import (
     extent,
 )
 
-PLACE_WORDS = 4  # in a call's table, as a Room gives them
+PLACE_WORDS = 4  # in a call's table, from its Extent
 _STORAGES = {
     dtype: NARROW.get(numpy_dtype(dtype), abi.FULL)  # type: ignore[arg-type]
     for dtype in (torch.float32, torch.float16, torch.bfloat16, torch.bool)
 }
+
+
+def _check(holds: object) -> None:
+    if not holds:
+        raise Declined("it would reach outside a tensor")
 
 
 def _joined(order: list[Step]) -> Iterator[Step | list[Product]]:
@@ -120,8 +125,7 @@ class _Assembler:
     def _at(self, value: Value) -> int:
         buffer = value.buffer
         inside = value.offset >= 0 and min(value.strides, default=0) >= 0
-        if not inside or value.offset + extent(value.shape, value.strides) > buffer.size:
-            raise Declined("it views memory outside a tensor")
+        _check(inside and value.offset + extent(value.shape, value.strides) <= buffer.size)
         if isinstance(buffer.source, Tensor):
             start = buffer.source.data_ptr()
         elif buffer.source is not None:
@@ -131,7 +135,7 @@ class _Assembler:
         return start + value.offset * buffer.dtype.itemsize
 
     def _floats(self, value: Value, size: int) -> int:
-        assert value.is_contiguous and value.buffer.dtype == torch.float32 and value.size == size
+        _check(value.is_contiguous and value.buffer.dtype == torch.float32 and value.size == size)
         return self._at(value)
 
     def _add(self, step: Step | list[Product]) -> None:
@@ -144,8 +148,8 @@ class _Assembler:
         elif isinstance(step, Append):
             tokens = self._graph.layers[step.place][1]
             for past, states in zip(self._pasts(step.place), step[1:], strict=True):
-                at = self._floats(states, past.heads * tokens * past.width)
-                self._builder.add_small("append", steps.Append(past, tokens, at))
+                states_at = self._floats(states, past.heads * tokens * past.width)
+                self._builder.add_small("append", steps.Append(past, tokens, states_at))
         elif isinstance(step, Attention):
             self._add_attention(step)
         else:
@@ -190,13 +194,13 @@ class _Assembler:
         if step.log_totals is not None:
             native.log_totals = self._floats(step.log_totals, rows)
         if step.weights is not None:
-            assert step.weights.size == rows and isinstance(step.weights.source, Node)
+            _check(step.weights.size == rows)
+            assert isinstance(step.weights.source, Node)
             native.weights = self._slot(step.weights.source)
             native.weights_storage = _STORAGES[step.weights.dtype]
         for name, term in zip(("first", "second", "third"), step.terms, strict=False):
-            assert (
-                term.rows.shape == (rows,) and 0 <= term.rows.min() <= term.rows.max() < term.count
-            )
+            _check(term.rows.shape == (rows,) and term.rows.dtype == np.int64)
+            _check(0 <= term.rows.min() <= term.rows.max() < term.height)
             at = self._slot(term.source), address(term.rows)
             fills = term.when is not None, bool(term.when)
             setattr(native, name, steps.Term(*at, _STORAGES[term.dtype], *fills, term.value))

@@ -113,8 +113,8 @@ def past_of(place: Place, half: int, shape: Sequence[int], length: Node) -> Grow
 
 
 def _scores(x: object) -> Scores:
-    _require(isinstance(x, Growing) and isinstance(x.meaning.of, Scores))
-    assert isinstance(x, Growing) and isinstance(x.meaning.of, Scores)
+    if not (isinstance(x, Growing) and isinstance(x.meaning.of, Scores)):
+        raise Declined(UNKNOWN)
     rows = x.meaning.of.queries.shape[0]
     _require(x.axis == x.table.ndim - 1 and np.array_equal(x.table.ravel(), np.arange(rows)))
     return x.meaning.of
@@ -190,8 +190,8 @@ def _slice(
 
 def _past(x: object, half: int, rank: int) -> Past:
     """It must be (..., position, column), with each head repeated in a row, if at all."""
-    _require(isinstance(x, Growing) and isinstance(x.meaning.of, Past))
-    assert isinstance(x, Growing) and isinstance(x.meaning.of, Past)
+    if not (isinstance(x, Growing) and isinstance(x.meaning.of, Past)):
+        raise Declined(UNKNOWN)
     past, table = x.meaning.of, x.table
     _require(past.half == half and table.ndim == rank and x.axis == rank - 2)
     _require(table.shape[-1] == past.width and table.size % (past.heads * past.width) == 0)
@@ -201,8 +201,8 @@ def _past(x: object, half: int, rank: int) -> Past:
 
 
 def _dots(graph: Graph, queries: object, keys: Growing, scale: float) -> Growing:
-    _require(isinstance(queries, Given))
-    assert isinstance(queries, Given)
+    if not isinstance(queries, Given):
+        raise Declined(UNKNOWN)
     shape = queries.tensor.shape
     past, rows = _past(keys, 0, len(shape)), math.prod(shape[:-1])
     _require(shape[0] == keys.table.shape[0] and shape[-1] == past.width and not rows % past.heads)
@@ -235,7 +235,7 @@ def _step_of(graph: Graph, scores: Scores) -> int:
     return len(graph.steps) - 1
 
 
-def _also_write(graph: Graph, scores: Scores, name: str, target: object) -> None:
+def _also_write(graph: Graph, scores: Scores, name: str, target: Any) -> None:
     index = _step_of(graph, scores)
     _require(getattr(graph.steps[index], name) is None)
     graph.steps[index] = graph.steps[index]._replace(**{name: target})
@@ -243,8 +243,8 @@ def _also_write(graph: Graph, scores: Scores, name: str, target: object) -> None
 
 @follows("bmm")
 def _bmm(graph: Graph, out: Tensor, a: object, b: object) -> Growing | Value:
-    _require(isinstance(b, Growing))
-    assert isinstance(b, Growing)
+    if not isinstance(b, Growing):
+        raise Declined(UNKNOWN)
     if isinstance(a, Growing):
         return _attend(graph, a, b)
     return _dots(graph, a, _transpose(graph, out, b, 1, 2), 1)

@@ -79,7 +79,8 @@ class Value(NamedTuple):
         return self._replace(shape=shape, strides=strides)
 
     def reshape(self, shape: Sequence[int]) -> "Value":
-        assert self.is_contiguous and math.prod(shape) == self.size
+        if not self.is_contiguous or math.prod(shape) != self.size:
+            raise Declined(f"a native step gave shape {self.shape} for {tuple(shape)}")
         return self._replace(shape=tuple(shape), strides=row_major(shape))
 
 
@@ -119,7 +120,7 @@ class Term(NamedTuple):
 
     source: Node
     dtype: torch.dtype
-    count: int  # of its rows
+    height: int  # the rows that it has
     rows: Array
     value: float
     when: bool | None = None  # None if it is added

@@ -16,50 +16,16 @@ from torch.multiprocessing.reductions import StorageWeakRef
 
 from ..._frozen.narrowing import ACTIVATION_DTYPES, dtype_name
 from ..._frozen.store import Store
-from ..._frozen.watched import TiedParameter
-from ..._host import empty_strided, is_plain_tensor
+from ..._host import empty_strided
 from ..cache import Place
-from ..prelude import Call, Constant, Node, Result, in_order, leaves, mapped
-from ..reasons import Declined
+from ..operation import Operation, storage_of, tensors_in
+from ..prelude import Call, Constant, Node, Result, in_order, mapped
+from ..reasons import WRITES, Declined
 from . import attention, operations, products
 from .attention import Given, Growing, Largest
 from .graph import Buffer, Graph, Value, extent, row_major
 
 _TRUTHS = {"lt", "le", "gt", "ge", "eq", "ne", "any", "isnan", "isinf"}
-
-
-@functools.cache
-def _traits(operator: Any) -> tuple[str, bool, bool]:
-    name, is_in_place = operator._schema.name.partition("::")[2], operator._schema.is_mutable
-    is_view = operator.is_view or name == "_unsafe_view"
-    return name.removesuffix("_") if is_in_place else name, is_in_place, is_view
-
-
-class Operation:
-    """One call of an operator, as the dispatcher saw it. In place, it has its plain form's name."""
-
-    def __init__(self, operator: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
-        self.operator, self.args, self.kwargs, self.result = operator, args, kwargs, result
-        self.name, self.is_in_place, self.is_view = _traits(operator)
-        self.is_frozen_product = operator is torch.ops.mmm.linear.default
-        self.inputs = tensors_in((*args, *kwargs.values()))
-
-    def rule(self, rules: Mapping[str, Callable[..., Any]]) -> Callable[..., Any] | None:
-        if self.operator.namespace != "aten":
-            return None
-        return rules.get(f"{self.name}.{self.operator._overloadname}") or rules.get(self.name)
-
-
-def tensors_in(x: object) -> list[Tensor]:
-    if isinstance(x, Tensor):
-        return [x]
-    return [leaf for leaf in leaves(x) if isinstance(leaf, Tensor)]
-
-
-def storage_of(tensor: Tensor) -> int:
-    if type(tensor) is not TiedParameter and not is_plain_tensor(tensor):
-        raise Declined(f"it computes with a {type(tensor).__name__}, or off the CPU")
-    return int(tensor.untyped_storage()._cdata)
 
 
 class Translator:
@@ -145,6 +111,7 @@ class Translator:
             return Value(
                 Buffer(extent(shape, strides), dtype, Tensor.detach(tensor)), shape, strides
             )
+        self.graph.checks.append((Call(Tensor.size, node), shape))  # even if no step reads it
         buffer = Buffer(tensor.numel(), dtype, Call(in_order, node, dtype, shape))
         value = Value(buffer, shape, row_major(shape))
         if tensor.is_contiguous():
@@ -196,7 +163,7 @@ class Translator:
             offset = base.offset + part.storage_offset() - whole.storage_offset()
             self.values[id(part)] = Value(base.buffer, tuple(part.shape), part.stride(), offset)
 
-    def _operand(self, x: object) -> object:
+    def _operand(self, x: object) -> Any:
         return self.value(x) if isinstance(x, Tensor) else x
 
     def _compute(self, operation: Operation) -> None:
@@ -220,7 +187,7 @@ class Translator:
         if not operation.is_in_place:
             return self._keep(result, value, out)
         if not args[0].buffer.is_writable:
-            raise Declined("it changes its argument or one of its own tensors in place")
+            raise Declined(WRITES)
         graph.apply("same", value.reshape(result.shape), out=args[0])
         if not self.is_active(result):
             self.activate(result)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
@@ -31,6 +31,7 @@ class LayerSpies:
             for index, layer in enumerate(own.layers)
         }
         self._expected = {place: dict(vars(layer)) for place, layer in self._layers.items()}
+        self._before = dict(self._expected)
 
     @contextlib.contextmanager
     def installed(self) -> Iterator[None]:
@@ -56,6 +57,11 @@ class LayerSpies:
                 if "update" not in self._expected[place]:
                     own.pop("update", None)
                 own.update((name, plain(x)) for name, x in list(own.items()))
+
+    def undo(self) -> None:
+        for place, layer in self._layers.items():
+            vars(layer).clear()
+            vars(layer).update(self._before[place])
 
     def finish(self, measured: set[Place]) -> None:
         for (half, index), layer in self._layers.items():
@@ -92,31 +98,34 @@ class LayerSpies:
     def _update(
         self,
         place: Place,
-        update: Callable[..., Any],
+        update: Any,
         keys: Tensor,
         values: Tensor,
         *args: Any,
         **kwargs: Any,
     ) -> Any:
         recorder, own = self._recorder, vars(self._layers[place])
-        seen, recorder.operations = own.get("cumulative_length"), []
-        try:
-            if type(seen) is Length:
-                own["cumulative_length"] = seen.value
+        if type(seen := own.get("cumulative_length")) is Length:
+            own["cumulative_length"] = seen.value
+        with recorder.unobserved():
             if recorder.is_recording:
                 with recorder.attempt():
                     self._append(place, keys, values)
             result = update(keys, values, *args, **kwargs)
             if recorder.is_recording:
-                tokens = keys.shape[2]
-                self._show(place, result, Call(operator.add, CacheLength(place, "visible"), tokens))
-                self._expected[place] = {x: own[x] for x in self._expected[place]}
-                if type(seen) is Length:
-                    source = Call(operator.add, seen.source, tokens)
-                    own["cumulative_length"] = Length(own["cumulative_length"], source, recorder)
-            return result
-        finally:
-            recorder.operations = None
+                self._show_update(place, result, keys.shape[2], seen)
+        return result
+
+    def _show_update(self, place: Place, result: Any, tokens: int, seen: object) -> None:
+        own, before = vars(self._layers[place]), self._before[place]
+        self._show(place, result, CacheLength(place, "length"))
+        self._expected[place] = {name: own[name] for name in before}
+        for name, visible in zip(("keys", "values"), result, strict=True):
+            longer = max(visible, own[name], key=Tensor.numel)  # so that the old ones are freed
+            before[name] = longer.narrow(2, 0, before[name].shape[2])
+        if type(seen) is Length:
+            source = Call(operator.add, seen.source, tokens)
+            own["cumulative_length"] = Length(own["cumulative_length"], source, self._recorder)
 
     def _append(self, place: Place, keys: Tensor, values: Tensor) -> None:
         graph, translator = self._recorder.graph, self._recorder.translator

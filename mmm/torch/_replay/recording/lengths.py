@@ -23,7 +23,9 @@ class Listener(Protocol):
 
 
 class Length(torch.SymInt):
-    """A SymInt only so that torch takes it wherever it takes an int, and shows it to the recorder."""
+    """A SymInt only so that torch takes it in place of an int, and shows it to the recorder."""
+
+    __class__ = int  # type: ignore[assignment]
 
     def __init__(self, value: int, source: Node, listener: Listener) -> None:
         self.value, self.source, self._listener = value, source, listener
@@ -33,7 +35,14 @@ class Length(torch.SymInt):
         self._listener.pin(self)
         return self.value
 
-    __index__ = __int__ = pinned  # type: ignore[assignment]
+    __index__ = __int__ = pinned
+
+    @property
+    def node(self) -> Any:
+        """What torch asks for if this outlives the recording."""
+        from torch.fx.experimental._constant_symnode import ConstantIntNode
+
+        return ConstantIntNode(self.pinned())
 
     def __bool__(self) -> bool:
         return bool(self != 0)

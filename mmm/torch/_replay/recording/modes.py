@@ -11,9 +11,9 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from ..lowering.translator import Operation
-from ..prelude import mapped
-from .lengths import plain
+from ..operation import Operation
+from ..prelude import leaves, mapped
+from .lengths import Length, plain
 
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 
@@ -35,7 +35,8 @@ class Functions(TorchFunctionMode):
         observer, kwargs = self._observer, kwargs or {}
         if observer.operations is not None:  # the recorder's own call
             return function(*args, **kwargs)
-        real_args, real_kwargs = mapped(plain, args), kwargs and mapped(plain, kwargs)
+        has_lengths = Length in map(type, leaves((args, kwargs)))
+        real_args, real_kwargs = mapped(plain, (args, kwargs)) if has_lengths else (args, kwargs)
         observer.operations = []
         try:
             return observer.called(function, args, kwargs, function(*real_args, **real_kwargs))
@@ -45,7 +46,7 @@ class Functions(TorchFunctionMode):
 
 class Operators(TorchDispatchMode):
     def __init__(self, observer: Observer) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self._observer = observer
 
     @classmethod

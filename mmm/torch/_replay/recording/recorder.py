@@ -1,11 +1,10 @@
 """Records one step of a model or of a block while it runs for real.
 
-The step runs once, to its end, on its own arguments. Whatever cannot be recorded only ends the
-recording, so the result, the cache and any side effect are what they would have been.
+The step runs to its end, on its own arguments. Whatever cannot be recorded only ends the recording,
+so the result, the cache and any side effect are what they would have been.
 """
 
 import contextlib
-import functools
 import operator
 import sys
 from collections import Counter
@@ -15,34 +14,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._frozen.weight import FrozenWeight
 from ..guards.arguments import SIMPLE
 from ..lowering.graph import Graph
-from ..lowering.translator import Operation, Translator, storage_of, tensors_in
+from ..lowering.translator import Translator
+from ..operation import Operation, storage_of, tensors_in
 from ..outputs import is_model_output, rebuilt
 from ..prelude import Argument, Call, Constant, Node, leaves, mapped
-from ..reasons import Declined, is_library, reason_for
+from ..reasons import READS_POSITION, WRITES, Declined, is_library, reason_for
 from .layers import LayerSpies
 from .lengths import Length, symbolic
 from .modes import Functions, Operators
+from .questions import answer
 
-READS_VALUES = "its Python reads the values of a tensor"
-READS_POSITION = "its Python depends on the position, or on the length of the cache"
-
-# What Python may ask of a tensor, besides its sizes, without the answer depending on its values.
-_FIXED = {
-    *("dtype", "device", "layout", "ndim", "dim", "ndimension", "element_size", "itemsize"),
-    *("requires_grad", "grad_fn", "is_leaf", "is_floating_point", "is_complex", "is_nested"),
-    *("is_cpu", "is_cuda", "is_xpu", "is_mps", "is_meta", "is_sparse", "is_quantized", "type"),
-}
-_SIZES = {"shape", "size", "numel", "nelement", "__len__"}
 _OWN_FRAMES = __name__.rpartition(".")[0]
-_UNREPEATABLE = {
-    torch.Tag.nondeterministic_seeded: "it draws random numbers, as dropout does in training",
-    torch.Tag.dynamic_output_shape: "the shape of one of its tensors depends on the values",
-    torch.Tag.data_dependent_output: READS_VALUES,
-    torch.Tag.inplace_view: "it changes the shape of a tensor in place",
-}
 
 
 class Recording(NamedTuple):
@@ -88,18 +72,24 @@ class Recorder:
 
     def run(self, step: Callable[[], Any]) -> tuple[Any, Recording | str]:
         """The step's result, and its recording or why there is none."""
-        spies, recording = LayerSpies(self, self._cache), None
+        spies = LayerSpies(self, self._cache)
         try:
-            with spies.installed(), Functions(self), Operators(self):
-                result = step()
-            with self.attempt():
-                spies.finish(self._measured)
-                recording = Recording(self.graph, self._result(result), self._blocks)
+            try:
+                with spies.installed(), Functions(self), Operators(self):
+                    result = step()
+            except Exception as error:  # perhaps only for having been watched
+                self.decline(f"it failed while it was recorded: {error!r}")
+                spies.undo()
+            else:
+                with self.attempt():
+                    spies.finish(self._measured)
+                    recording = Recording(self.graph, self._result(result), self._blocks)
+                return result, self.reason or recording
         finally:
             self.is_recording = False
             # Lengths and spies refer back to this, so what it holds would wait for a collection.
             del self.translator, self._alive, self._cache
-        return result, recording if recording and not self.reason else self.reason
+        return step(), self.reason
 
     def enter_block(self, stand_in: Any, hidden: Tensor | None) -> None:
         """All that follows from a block's hidden state is lowered."""
@@ -173,38 +163,6 @@ class Recorder:
         elif self.is_recording:
             self.graph.checks.append((length.source, length.value))
 
-    def _sizes(self, tensor: Tensor) -> list[Any]:
-        sizes: list[Any] = list(tensor.shape)
-        if isinstance(tensor, FrozenWeight):
-            return sizes
-        if growing := self.translator.growing(tensor):
-            sizes[growing.axis] = Length(sizes[growing.axis], growing.length, self)
-        elif self.translator.is_active(tensor):
-            self.translator.value(tensor)  # which only one of a fixed shape has
-        elif (node := self.translator.node(tensor)).varies:
-            shape = Call(Tensor.size, node)
-            sizes = [Length(x, Call(operator.getitem, shape, i), self) for i, x in enumerate(sizes)]
-        return sizes
-
-    def _answer(self, name: str, args: Any, kwargs: Any, result: Any) -> Any:
-        """To a question about a tensor."""
-        if name in _FIXED:
-            return result
-        if name not in _SIZES:
-            value = self.translator.values.get(id(args[0]))
-            is_laid_out = value is not None and value.buffer.is_writable
-            if name in ("stride", "is_contiguous") and is_laid_out:
-                return result
-            raise Declined(READS_VALUES)
-        sizes = self._sizes(args[0])
-        if name == "__len__":
-            return int(sizes[0])
-        if name in ("numel", "nelement"):
-            return functools.reduce(operator.mul, sizes, 1)
-        return (
-            torch.Size(sizes) if isinstance(result, tuple) else sizes[kwargs.get("dim", args[-1])]
-        )
-
     # Calls.
 
     def called(self, function: Any, args: Any, kwargs: Any, result: Any) -> Any:
@@ -212,40 +170,36 @@ class Recorder:
         if self.is_recording:
             operations, self.operations = self.operations or [], []
             with self.attempt():
-                answer = self._record(function, args, kwargs, result, operations)
+                shown = self._record(function, args, kwargs, result, operations)
                 made = tensors_in([result, [own.result for own in operations]])
                 self._alive += [x for x in made if not self.translator.growing(x)]
-                return answer
+                return shown
         return result
 
     def _record(
         self, function: Any, args: Any, kwargs: Any, result: Any, operations: list[Operation]
     ) -> Any:
-        given, translator = list(leaves((args, kwargs))), self.translator
+        given, translator = leaves((args, kwargs)), self.translator
         inputs = [x for x in given if isinstance(x, Tensor)]
         lengths = [x for x in given if type(x) is Length]
         self._measured.update(*(x.source.places for x in lengths))
         translator.meet(inputs)
-        outputs = tensors_in(result)
+        name, outputs = _name(function), tensors_in(result)
         if not operations and not outputs:
-            return self._answer(_name(function), args, kwargs, result) if inputs else result
-        if (
-            _name(function) == "__bool__"
-            and _is_asked_by_library()
-            and not translator.is_active(args[0])
-        ):
+            return answer(name, args, kwargs, result, translator, self) if inputs else result
+        if name == "__bool__" and _is_asked_by_library() and not translator.is_active(args[0]):
             self.graph.checks.append((Call(bool, translator.node(args[0])), result))
             return result
         for operation in operations:
-            _check_repeatable(operation)
+            operation.check_repeatable()
         if any(map(translator.needs_lowering, operations)):
-            self._check_lengths(_name(function), given, lengths, inputs + outputs)
+            self._check_lengths(name, given, lengths, inputs + outputs)
             for operation in operations:
                 self._lower(operation)
         elif operations or not all(any(x is y for y in inputs) for x in outputs):
             self._add_to_prelude(function, args, kwargs, result, operations, lengths)
         else:  # it gave its argument back, as `to` and `contiguous` may
-            self._check_lengths(_name(function), given, lengths, inputs)
+            self._check_lengths(name, given, lengths, inputs)
         return result
 
     def _lower(self, operation: Operation) -> None:
@@ -260,7 +214,7 @@ class Recorder:
     def _check_lengths(
         self, name: str, given: list[Any], lengths: list[Length], tensors: list[Tensor]
     ) -> None:
-        """A length that is given to an active operation is that of a growing tensor, or is fixed."""
+        """A length that an active operation takes is that of a growing tensor, or is fixed."""
         growing = {x.shape[own.axis]: own for x in tensors if (own := self.translator.growing(x))}
         for length in lengths:
             if own := growing.get(length.value):
@@ -298,12 +252,14 @@ class Recorder:
         written = {storage_of(own.args[0]) for own in operations if own.is_in_place}
         if written & set(map(storage_of, tensors_in((args, kwargs)))):
             if written != {storage_of(args[0])} or self._made[storage_of(args[0])] != 1:
-                raise Declined("it changes its argument or one of its own tensors in place")
+                raise Declined(WRITES)
             translator.nodes[id(args[0])] = Call(_on_copy, function, *args_now, **kwargs_now)
             return translator.forget(args[0])
         node = Call(function, *args_now, **kwargs_now)
         if isinstance(result, Tensor):
             parts = [(result, node)]
+            if any(own.name == "squeeze" for own in operations):
+                self.graph.checks.append((Call(Tensor.dim, node), result.ndim))
         else:
             self.graph.checks.append((Call(len, node), len(result)))
             parts = [(x, Call(operator.getitem, node, i)) for i, x in enumerate(result)]
@@ -320,16 +276,3 @@ class Recorder:
                 translator.nodes[id(tensor)] = own
                 if not node.places:
                     translator.defer(tensor, lower)
-
-
-def _check_repeatable(operation: Operation) -> None:
-    if operation.name == "_scaled_dot_product_flash_attention_for_cpu":
-        return  # which is random only with dropout, and its rule refuses that
-    for tag in operation.operator.tags:
-        is_gather = operation.name == "index" and not any(
-            x.dtype in (torch.bool, torch.uint8) for x in tensors_in(operation.args[1])
-        )
-        if tag in _UNREPEATABLE and not is_gather:
-            raise Declined(_UNREPEATABLE[tag])
-    if operation.is_in_place and not operation.operator._schema.name.endswith("_"):
-        raise Declined(f"it uses {operation.operator}, which writes to an argument")
