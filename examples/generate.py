@@ -14,7 +14,7 @@ import mmm.torch
 
 def tokens_per_second(model: Any, tokenizer: Any, prompt: str, count: int) -> float:
     inputs = tokenizer(prompt, return_tensors="pt")
-    model.generate(**inputs, max_new_tokens=2)  # reads the weights in
+    model.generate(**inputs, min_new_tokens=4, max_new_tokens=4)  # reads weights in, and records
     streamer = transformers.TextStreamer(tokenizer, skip_special_tokens=True)
     start = time.perf_counter()
     model.generate(
@@ -43,8 +43,9 @@ def main() -> None:
     tokenizer = transformers.AutoTokenizer.from_pretrained(args.model)
 
     stock = tokens_per_second(model, tokenizer, args.prompt, args.tokens)
-    print(f"\n{mmm.torch.freeze(model, storage=args.storage)}\n")
+    mmm.torch.freeze(model, storage=args.storage)
     frozen = tokens_per_second(model, tokenizer, args.prompt, args.tokens)
+    print(f"\n{mmm.torch.report(model)}")
     print(f"\nstock {stock:.1f} tokens/s, frozen {frozen:.1f} tokens/s: {frozen / stock:.1f}x")
 
 

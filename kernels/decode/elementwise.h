@@ -133,7 +133,7 @@ MMM_ELEMENTWISE(same, (Vec a), a);
 MMM_ELEMENTWISE(abs, (Vec a), simd::magnitude(a));
 MMM_ELEMENTWISE(exp, (Vec a), functions::exp(a));
 MMM_ELEMENTWISE(relu, (Vec a), relu(a));
-MMM_ELEMENTWISE(silu, (Vec a), silu(a));
+MMM_ELEMENTWISE(silu, (Vec a), a* functions::sigmoid(a));
 MMM_ELEMENTWISE(gelu, (Vec a), functions::gelu(a));
 MMM_ELEMENTWISE(gelu_tanh, (Vec a), functions::gelu_tanh(a));
 MMM_ELEMENTWISE(sigmoid, (Vec a), functions::sigmoid(a));

@@ -38,6 +38,7 @@ SUITES: dict[str, Suite] = {
         t5.t5,
         dask.dask,
         generation.generation,
+        generation.token,
         generation.thresholds,
     )
 }
@@ -66,6 +67,8 @@ def _describe_run(options: Options) -> Record:
 
 
 def _format_result(result: dict[str, float]) -> str:
+    if "share" in result:
+        return f"{result['seconds'] * 1e3:10.3f} ms {result['share']:7.0%}"
     speedup = f"{result['speedup']:7.2f}x"
     if "divergence" in result:
         parts = [f"divergence {result['divergence']:.4f}", f"perplexity {result['perplexity']:.1f}"]
@@ -142,5 +145,5 @@ def bench(args: argparse.Namespace) -> None:
             report["suites"][name] = records
             if args.json:
                 _write_json(args.json, report)
-            if args.plots:
+            if args.plots and name != "token":
                 plots.draw(name, records, caption, args.plots)

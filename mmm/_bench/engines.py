@@ -57,16 +57,16 @@ class InTorch:
         return np.concatenate([step.float().numpy() for step in result.logits])
 
 
-def _frozen(storage: str, name: str, folder: Path, threads: int) -> InTorch:
+def _frozen(storage: str, name: str, folder: Path, threads: int, replay: bool = True) -> InTorch:
     from ..torch import freeze
 
-    freeze(model := load_model(name, mapped=True), storage=storage)
+    freeze(model := load_model(name, mapped=True), storage=storage, replay=replay)
     return InTorch(model)
 
 
 def _compiled(name: str, folder: Path, threads: int) -> InTorch:
     """Prompts run eagerly, so that one graph serves them all."""
-    engine = _frozen("int8", name, folder, threads)
+    engine = _frozen("int8", name, folder, threads, replay=False)
     model, eager = engine.model, engine.model.forward
     if model.config.is_encoder_decoder:
         raise NotImplementedError("only for decoder-only models")
@@ -89,8 +89,6 @@ def _torchao(name: str, folder: Path, threads: int) -> InTorch:
 
 
 def _convert_for_ctranslate2(name: str, folder: Path) -> None:
-    if load_model(name, mapped=True).config.is_encoder_decoder:
-        raise NotImplementedError("only decoder-only models are wired up")
     converter = optional("ctranslate2.converters").TransformersConverter(name)
     converter.convert(str(folder / "ctranslate2"), quantization="int8")
 
@@ -99,9 +97,7 @@ class _CTranslate2:
     def __init__(self, name: str, folder: Path, threads: int) -> None:
         path = str(folder / "ctranslate2")
         self.engine = optional("ctranslate2").Generator(path, "cpu", intra_threads=threads)
-        self.words = (
-            optional("transformers").AutoTokenizer.from_pretrained(name).convert_ids_to_tokens
-        )
+        self.words = _words_of(name)
 
     def generate(self, prompt: list[int], count: int) -> object:
         options = {"min_length": count, "max_length": count, "include_prompt_in_result": False}
@@ -110,6 +106,31 @@ class _CTranslate2:
     def logits(self, prompt: list[int], rest: list[int]) -> Array:
         """In one pass, since it has no call for a step. It rounds each token's inputs apart."""
         return np.array(self.engine.forward_batch([prompt + rest]))[0, len(prompt) - 1 : -1]
+
+
+class _CTranslate2Translator:
+    def __init__(self, name: str, folder: Path, threads: int) -> None:
+        path = str(folder / "ctranslate2")
+        self.engine = optional("ctranslate2").Translator(path, "cpu", intra_threads=threads)
+        self.words = _words_of(name)
+
+    def generate(self, prompt: list[int], count: int, **options: Any) -> Any:
+        lengths = {"min_decoding_length": count, "max_decoding_length": count}
+        return self.engine.translate_batch([self.words(prompt)], beam_size=1, **lengths | options)
+
+    def logits(self, prompt: list[int], rest: list[int]) -> Array:
+        options = {"target_prefix": [self.words(rest)], "min_decoding_length": 0}
+        (result,) = self.generate(prompt, len(rest), return_logits_vocab=True, **options)
+        return np.stack([np.array(step) for step in result.logits[0]])
+
+
+def _words_of(name: str) -> Any:
+    return optional("transformers").AutoTokenizer.from_pretrained(name).convert_ids_to_tokens
+
+
+def _ctranslate2(name: str, folder: Path, threads: int) -> Engine:
+    translates = optional("transformers").AutoConfig.from_pretrained(name).is_encoder_decoder
+    return (_CTranslate2Translator if translates else _CTranslate2)(name, folder, threads)
 
 
 def _convert_for_llama_cpp(name: str, folder: Path) -> None:
@@ -134,8 +155,9 @@ ENGINES: dict[str, tuple[tuple[str, ...], Maker, Converter | None]] = {
         f"mmm {storage}": ((), functools.partial(_frozen, storage), None)
         for storage in ("float32", "bfloat16", "int8")
     },
+    "mmm int8, no replay": ((), functools.partial(_frozen, "int8", replay=False), None),
     "mmm int8, compiled": ((), _compiled, None),
     "torchao int8": (("torchao",), _torchao, None),
-    "CTranslate2 int8": (("ctranslate2",), _CTranslate2, _convert_for_ctranslate2),
+    "CTranslate2 int8": (("ctranslate2",), _ctranslate2, _convert_for_ctranslate2),
     "llama.cpp Q8_0": (("llama_cpp", "gguf"), _llama_cpp, _convert_for_llama_cpp),
 }

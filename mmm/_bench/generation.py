@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._native.memory import Array
+from .._native.program import Program
 from .._settings.config import get_config, set_config
 from .case import Options, Record, require
 from .engines import ENGINES, Engine, InTorch, load_model
@@ -25,8 +26,13 @@ from .text import quality, token_rows
 from .timing import SETTLE_SECONDS
 
 GPT2, SMOL = "openai-community/gpt2", "HuggingFaceTB/SmolLM2-135M-Instruct"
+MODELS = ("google-t5/t5-small", "google-t5/t5-base", GPT2, SMOL, SMOL.replace("135M", "1.7B"))
+LARGE = 10**9  # parameters; since all contenders are in memory together, these are then left out:
+NOT_FOR_LARGE = ("mmm float32", "mmm bfloat16", "mmm int8, compiled", "torchao int8")
 SHORT_PROMPT = 8
+RECORDED_TOKENS = 4  # after which a frozen model replays
 LEAVING_SECONDS = 10  # for a contender's process to end by itself
+TOKEN_PARTS = ("the native call", "guards, prelude and cache", "generate's own loop")
 SHARES = (0.2, 0.35, 0.5)  # of weights, that thresholds skip
 
 
@@ -124,9 +130,10 @@ def generation(options: Options) -> Iterator[Record]:
     """Frozen models beside stock PyTorch and other engines; downloads the models."""
     require("torch", "torch")
     spawn = multiprocessing.get_context("spawn")
-    for model in options.models or ("google-t5/t5-small", GPT2, SMOL):
+    for model in options.models or MODELS:
         script = Script.of(model, options)
         expected = script.logits(InTorch(load_model(model).float()))
+        is_large = load_model(model, mapped=True).num_parameters() > LARGE
         turns: dict[str, Callable[[], Any]] = {}
         figures, absent = {}, {}
         with contextlib.ExitStack() as stack:
@@ -134,6 +141,9 @@ def generation(options: Options) -> Iterator[Record]:
             for name, (packages, _, _) in ENGINES.items():
                 if missing := [x for x in packages if importlib.util.find_spec(x) is None]:
                     absent[name] = f"{missing[0]} is not installed"
+                    continue
+                if is_large and name in NOT_FOR_LARGE:
+                    absent[name] = "to spare memory"
                     continue
                 # A process each, so that memory is counted apart and thread pools do not mix.
                 ours, theirs = spawn.Pipe()
@@ -158,6 +168,51 @@ def generation(options: Options) -> Iterator[Record]:
         yield {"case": {"model": model}, "results": results, "absent": absent}
 
 
+@contextlib.contextmanager
+def _timing(owner: Any, name: str, seconds: list[float]) -> Iterator[None]:
+    """Lists how long each call of that function takes."""
+    function = getattr(owner, name)
+
+    @functools.wraps(function)
+    def timed(*args: Any, **kwargs: Any) -> Any:
+        start = time.perf_counter()
+        result = function(*args, **kwargs)
+        seconds.append(time.perf_counter() - start)
+        return result
+
+    setattr(owner, name, timed)
+    try:
+        yield
+    finally:
+        setattr(owner, name, function)
+
+
+def token(options: Options) -> Iterator[Record]:
+    """Where the time of a replayed token goes, in int8; downloads the models."""
+    require("torch", "torch")
+    from ..torch import freeze, report
+
+    for model in options.models or MODELS:
+        script, engine = Script.of(model, options), InTorch(load_model(model, mapped=True))
+        freeze(engine.model, storage="int8")
+        native, forward, ends = list[float](), list[float](), list[float]()
+        count = script.new_tokens + RECORDED_TOKENS
+
+        def note_end(*_: object, ends: list[float] = ends, **__: object) -> bool:
+            ends.append(time.perf_counter())
+            return False
+
+        with _timing(Program, "run", native), _timing(engine.model, "forward", forward):
+            engine.generate(script.rows[0][:SHORT_PROMPT], count, stopping_criteria=[note_end])
+        if reason := report(engine.model).step:
+            yield {"case": {"model": model}, "results": {}, "absent": {"its step": reason}}
+            continue
+        times = [np.median(x[-script.new_tokens :]) for x in (native, forward, np.diff(ends))]
+        parts = zip(TOKEN_PARTS, np.diff(times, prepend=0), strict=True)
+        results = {name: {"seconds": float(x), "share": float(x / times[-1])} for name, x in parts}
+        yield {"case": {"model": model}, "results": results}
+
+
 def thresholds(options: Options) -> Iterator[Record]:
     """Speed against divergence in each storage, for a GELU model and a gated one."""
     torch = require("torch", "torch")
@@ -178,6 +233,7 @@ def thresholds(options: Options) -> Iterator[Record]:
 
         def turn(engine: InTorch, cuts: Thresholds, script: Script = script) -> dict[str, float]:
             freeze(engine.model, thresholds=cuts)
+            engine.generate(script.rows[0][:SHORT_PROMPT], RECORDED_TOKENS)
             return script.seconds(engine, long_prompt=False)
 
         for storage in ("float32", "bfloat16", "int8"):

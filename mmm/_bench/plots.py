@@ -100,10 +100,10 @@ def _bars(figure: Any, records: list[Record]) -> None:
 
 
 def _engines(figure: Any, records: list[Record]) -> None:
-    figure.set_size_inches(4.2 * len(records) + 0.5, 3.6)
-    for axes, record in zip(
-        figure.subplots(1, len(records), squeeze=False)[0], records, strict=True
-    ):
+    down, across = -(-len(records) // 3), min(len(records), 3)
+    figure.set_size_inches(4.2 * across + 0.5, 3.2 * down + 0.4)
+    for index, record in enumerate(records, 1):
+        axes = figure.add_subplot(down, across, index)
         names, results = list(record["results"]), record["results"].values()
         colours = [_OUR_COLOURS["mmm"] if "mmm" in name else _RIVAL_COLOURS[1] for name in names]
         bars = axes.barh(names, [1 / result["seconds"] for result in results], color=colours)

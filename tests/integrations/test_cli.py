@@ -13,7 +13,7 @@ from mmm._cli import main
 pytestmark = pytest.mark.release
 EXTRAS = {
     "dask": "distributed",
-    **dict.fromkeys(("t5", "generation", "thresholds"), "transformers"),
+    **dict.fromkeys(("t5", "generation", "token", "thresholds"), "transformers"),
 }
 
 

@@ -68,6 +68,7 @@ def test_clang_builds_the_same_kernels(tmp_path):
         assert not re.search(r"\t(v\w+ +.*%[xy]mm|popcnt|shlx)", code)
     assert b"clang version" in (libraries / "libmmm_generic_f32.so").read_bytes()
     tests = [f"{ROOT}/tests/api/test_{name}.py" for name in ("numbers", "properties")]
+    tests.append(f"{ROOT}/tests/internals/test_decoding_steps.py")
     run_suite(tmp_path, libraries, *tests)
 
 
@@ -77,6 +78,7 @@ def test_the_avx512_source_over_simde(tmp_path):
     libraries = build("simde", tmp_path)
     chosen = ["-m", "not release and not slow", "-k", "avx512 or everywhere or in_order"]
     tests = [ROOT / "tests" / name for name in ("api", "internals", "system/test_memory.py")]
+    tests.append(ROOT / "tests/pytorch/test_replay_properties.py")
     run_suite(tmp_path, libraries, *tests, *chosen, env={"MMM_TEST_NEEDS": "avx512"})
 
 

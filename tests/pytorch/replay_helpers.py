@@ -4,7 +4,7 @@ import copy
 import functools
 
 from architectures import error_of, generated, prompts, reasons, tiny
-from torch_helpers import frozen, torch, transformers
+from torch_helpers import cache_name, frozen, torch, transformers
 
 import mmm.torch
 
@@ -36,10 +36,6 @@ def is_whole(model):
     return mmm.torch.report(model).step is None
 
 
-def cache_of(output):
-    return output.cache if "cache" in output else output.past_key_values
-
-
 class Stepper:
     """Feeds a model one given token at a time, so that a test can act between two steps."""
 
@@ -52,10 +48,9 @@ class Stepper:
             self.step()
 
     def step(self, ids=None, **options):
-        name = "cache" if transformers().__version__ >= "5.27" else "past_key_values"
         ids = torch.tensor([[5 + self.cache.get_seq_length() % 100]]) if ids is None else ids
         with torch.no_grad():
-            return self.model(ids, **{name: self.cache}, **options)
+            return self.model(ids, **{cache_name(): self.cache}, **options)
 
     def logits(self, count=1):
         return torch.cat([self.step().logits for _ in range(count)]).float()

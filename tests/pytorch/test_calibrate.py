@@ -4,6 +4,7 @@ import json
 import pickle
 
 import pytest
+from torch_helpers import cache_name, cache_of
 
 torch = pytest.importorskip("torch", reason="needs the torch extra")
 transformers = pytest.importorskip("transformers", reason="needs the torch extra")
@@ -26,8 +27,8 @@ def text(count=2):
 
 @torch.no_grad()
 def stepwise(model, ids, prompt=4):
-    cache = model(ids[:, :prompt]).past_key_values
-    steps = [model(x, past_key_values=cache).logits for x in ids[:, prompt:].split(1, dim=1)]
+    cache = cache_of(model(ids[:, :prompt]))
+    steps = [model(x, **{cache_name(): cache}).logits for x in ids[:, prompt:].split(1, dim=1)]
     return torch.cat(steps, 1).log_softmax(-1)
 
 

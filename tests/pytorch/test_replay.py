@@ -6,8 +6,8 @@ import weakref
 
 import pytest
 from architectures import BLOCKS, all_kinds, error_of, generated, outcome, prompts, reasons, tiny
-from replay_helpers import Stepper, assert_replayed, assert_same, cache_of, is_whole, twins
-from torch_helpers import close, frozen, storages, torch, transformers
+from replay_helpers import Stepper, assert_replayed, assert_same, is_whole, twins
+from torch_helpers import cache_of, close, frozen, storages, torch, transformers
 
 import mmm.torch
 from mmm._native.program import Program
@@ -20,6 +20,7 @@ KINDS = {
     "gptj": "attention of its own, which returns its weights",
     "bloom": "its own mask, and a bias that is added in the product",
     "mpt": "its own mask, as truth values",
+    "t5gemma": "numbers that it makes into tensors",
     "falcon": "layers that are left plain",
     "granite_swa": "sinks",
 }

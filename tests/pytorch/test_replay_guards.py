@@ -5,6 +5,7 @@ import itertools
 import logging
 import os
 import random
+import re
 import sys
 import time
 import types
@@ -240,7 +241,8 @@ def keep_length(own, _, cache):
 
 
 def fail_if_watched(_, __, cache):
-    assert type(cache.get_seq_length(1)) is int
+    if type(cache.get_seq_length(1)) is not int:
+        raise TypeError
     return 1
 
 
@@ -298,7 +300,7 @@ def test_python_that_a_replay_would_miss_keeps_its_block_from_replaying(name):
     assert block(models[0]).calls == block(models[1]).calls
     first, second = reasons(models[0])
     assert first is None or name == "the cache"
-    assert __import__("re").search(reason, second)
+    assert re.search(reason, second)
 
 
 SAFE = {
@@ -323,16 +325,18 @@ def test_a_users_python_that_can_be_watched_replays(name):
     assert_alike(steppers, 3)
 
 
-def test_a_length_that_outlives_its_recording_is_a_number():
-    def keep_late(own, _, cache):
-        own.calls[0] = cache.get_seq_length(1) if type(cache.get_seq_length(1)) is not int else 0
+def test_sizes_that_a_step_puts_away_are_plain():
+    def keep(own, _, cache):
+        own.heads = cache.layers[0].keys.shape[1:3] if cache.get_seq_length() else ()
+        own.heads = own.heads[:1] + tuple(0 * x for x in own.heads[1:])
         return 1
 
-    model = with_factor(twins()[0], keep_late, calls=[0])
-    Stepper(model, warm=2)
-    length = block(model).calls[0]
-    assert (length, length + 1, length / 2, f"{length}", len(range(length))) == (8, 9, 4, "8", 8)
-    assert len(torch.zeros(length)) == len(torch.zeros(20)[:length]) == 8
+    model = with_factor(twins()[0], keep)
+    stepper = Stepper(model, warm=0)
+    for _ in range(6):
+        stepper.step()
+        assert [type(x) for x in block(model).heads] == [int, int]
+    assert reasons(model)[1] is not None
 
 
 def test_a_slice_that_the_cache_outgrows_is_not_taken_for_all_of_it(monkeypatch):

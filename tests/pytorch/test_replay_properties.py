@@ -44,7 +44,7 @@ MOVES = [
     lambda x, y, w: x.clamp(max=2).exp() + y.clamp(-2, 1).expm1() + x.abs().log1p() + y.cos(),
     lambda x, y, w: x.maximum(y) - x.minimum(w) + x.clamp_min(0.1) + y.clamp_max(-0.1),
     lambda x, y, w: (
-        torch.where(x > y, x, y) + torch.where(x <= 0, 0.0, x) + torch.where(x < w, w, x)
+        torch.where(x > y, x, y) + torch.where(x <= 0, 0.0, x) + torch.where(x < y, w, x)
     ),
     lambda x, y, w: torch.where(x >= 0, x, -x).masked_fill(y != y, 7).masked_fill(y == 1e9, 7),
     lambda x, y, w: torch.where(x.isinf().any(), y, x).masked_fill(y.isnan(), 0),
@@ -84,6 +84,7 @@ def attend(rng, queries, keys, values, mask, bias, sinks):
         scores = queries @ (keys * 0.5).permute(0, 1, 3, 2) / 2
         scores = (scores / 3).tanh() * 3 if rng[2] < 0.5 else scores
         scores -= bias
+        scores = bias.flip(1) + scores
     scores = torch.where(mask, scores, least) if rng[3] < 0.5 else scores.masked_fill(~mask, least)
     if rng[4] < 0.3:
         scores = torch.cat([scores, sinks.view(-1, 1, 1).expand(batch, -1, tokens, 1)], -1)
@@ -120,6 +121,7 @@ class Block(nn.Module):
 
 def run(seed, storage=None):
     rng, cache_utils = random.Random(seed), transformers().cache_utils
+    assert transformers().PreTrainedModel  # blocks are looked for once that is imported
     torch.manual_seed(seed)
     width, heads = 2 * rng.choice([2, 5, 8, 17, 40]), rng.choice([1, 2, 3, 4, 6])
     moves = [[MOVES[(2 * seed + i) % len(MOVES)], *rng.sample(MOVES, 3)] for i in range(2)]
@@ -146,21 +148,16 @@ def test_a_random_block_replays_as_torch_computes(backend, seed):
 
 
 def test_the_random_blocks_use_every_rule(monkeypatch):
-    unused = set()
+    unused = {}
     for rules in (operations.RULES, attention.RULES):
         for name, rule in rules.items():
-            unused.add(rule)
+            unused[rule] = name
 
             def noted(*args, rule=rule, **kwargs):
-                unused.discard(rule)
+                unused.pop(rule, None)
                 return rule(*args, **kwargs)
 
             monkeypatch.setitem(rules, name, noted)
     for seed in range(len(MOVES) // 2 + 5):
         run(seed)
-    assert {
-        name
-        for name, rule in (operations.RULES | attention.RULES).items()
-        if rule.__kwdefaults__["rule"] in unused
-    } == set()
-    assert not unused
+    assert list(unused.values()) == []

@@ -9,8 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from architectures import error_of, generated, prompts, reasons
 from helpers import ROOT, run_python
-from replay_helpers import Stepper, assert_replayed, assert_same, cache_of, is_whole, twins
-from torch_helpers import close, torch, transformers
+from replay_helpers import Stepper, assert_replayed, assert_same, is_whole, twins
+from torch_helpers import cache_name, cache_of, close, torch, transformers
 
 import mmm.torch
 from mmm._native.program import Program
@@ -134,10 +134,9 @@ def test_gradients_and_autocast_are_stocks():
         stepper = Stepper(model)
         with torch.autocast("cpu"):
             cast = Stepper(model).logits(2)
-        name = next(x for x in ("cache", "past_key_values") if x in stepper.step())
         for _ in range(4):
             x = torch.ones(1, 1, 64, requires_grad=True)
-            logits = model(inputs_embeds=x, **{name: stepper.cache}).logits
+            logits = model(inputs_embeds=x, **{cache_name(): stepper.cache}).logits
         found.append((cast, *torch.autograd.grad(logits.sum(), x)))
     close(found[0][0], found[1][0], atol=0.1, rtol=0)
     close(found[0][1], found[1][1], atol=1e-4, rtol=1e-4)

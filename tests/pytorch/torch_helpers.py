@@ -40,6 +40,15 @@ def transformers():
     return pytest.importorskip("transformers", reason="needs the torch extra")
 
 
+def cache_name():
+    fields = transformers().modeling_outputs.CausalLMOutputWithPast.__dataclass_fields__
+    return "cache" if "cache" in fields else "past_key_values"
+
+
+def cache_of(output):
+    return output[cache_name()]
+
+
 def small_model(kind="gpt2", **options):
     """Its head is tied to its embedding."""
     library = transformers()

@@ -73,8 +73,8 @@ def set_replay(root: nn.Module, on: bool) -> None:
             del own[MARK]
             old.is_on = False  # a user's wrapper may go on calling it
             old.forget()
-            if own.get("forward") is old:
-                own["forward"] = old.own
+            forward: object = own.get("forward")
+            own["forward"] = old.own if forward is old else forward
         if own.get("forward") is None:
             own.pop("forward", None)
         if on:
@@ -83,11 +83,12 @@ def set_replay(root: nn.Module, on: bool) -> None:
 
 def _reason(unit: Unit) -> str | None:
     own, whole = _stand_in(unit.module), _stand_in(unit.model)
-    if own is not None and own is vars(unit.module).get("forward"):
+    forward: object = vars(unit.module).get("forward")
+    if own and forward is own:
         return own.reason
     if whole and whole.reason is None:
         return None
-    if own and own.is_called_as(vars(unit.module).get("forward")):
+    if own and own.is_called_as(forward):
         return own.reason
     return "it, or its forward, was replaced after freeze" if own or whole else OFF
 

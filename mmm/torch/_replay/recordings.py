@@ -16,6 +16,7 @@ from .guards.hooks import is_capturing
 from .guards.reach import Reach
 from .guards.watch import Watch
 from .reasons import Declined, Differs, reason_for
+from .recording.lengths import settled
 from .recording.recorder import Recorder
 from .replay import Replay
 
@@ -97,9 +98,10 @@ class Recordings:
         result, recording = recorder.run(step)
         known.is_observed = False
         if not self.watch.holds():
+            self.watch.change_new(settled)
             return result, SIDE_EFFECT
         if isinstance(recording, str):
-            return result, known.decline(recording)
+            return settled(result), known.decline(recording)
         try:
             known.replays = [Replay(recording), *known.replays[: MOST_REPLAYS - 1]]
             known.unused += 1

@@ -150,7 +150,7 @@ class Reach:
         elif isinstance(x, type):
             self._class(x)
         elif isinstance(x, types.ModuleType):
-            self._python_module(x, strictly)
+            self._attributes_of(x, frozenset(self._names), strictly)
         elif isinstance(x, _CONTAINERS):
             self._container(x, strictly)
         elif isinstance(x, types.MethodType | staticmethod | classmethod):
@@ -189,7 +189,7 @@ class Reach:
             self.watch.add_weakly(_class_and_dict, module)
         else:
             self.watch.add(_class_and_dict, module, [module])
-        # The root's own hooks run outside its forward.
+        # The root's own hooks, and whatever wraps its forward, run outside the replay.
         hook_dicts = [] if module is self._root else [own[name] for name in HOOK_DICTS]
         for mapping in (own, *hook_dicts):
             self.watch.add_dict(mapping)
@@ -197,7 +197,8 @@ class Reach:
             if not all(map(is_capturing_hook, hooks)):
                 raise Declined(f"a {type(module).__name__} inside it has a hook")
             self.has_capturing_hooks = True
-        self._attributes(module, {x: own[x] for x in own.keys() - _BOOKKEEPING})
+        names = own.keys() - _BOOKKEEPING - ({"forward"} if module is self._root else set())
+        self._attributes(module, {name: own[name] for name in names})
 
     def _attributes(self, owner: object, members: Mapping[str, Any]) -> None:
         """Code may make up a name, so whatever is easy to watch is followed without one."""
@@ -228,7 +229,11 @@ class Reach:
             self._has_users_code = True
             self.watch.add(_function_state, function)
             self._follow([function.__defaults__, function.__kwdefaults__, vars(function)], True)
-            self._follow([sys.modules.get(x) for x in _operands(code, "IMPORT_NAME")], True)
+            for name in _operands(code, "IMPORT_NAME"):
+                self._check_package(name, name)
+                if name in sys.modules:
+                    self._attributes_of(sys.modules[name], _names_in(code), True)
+                self.watch.add_entries(sys.modules, frozenset([name]))
         for cell in function.__closure__ or ():
             if is_users:
                 self.watch.add(_cell_contents, cell)
@@ -249,23 +254,20 @@ class Reach:
         self, module: types.ModuleType, names: frozenset[str], strictly: bool
     ) -> None:
         """As far as one function names them, as in `torch.nn.functional.silu`."""
-        if not self._is_new(module, (names, strictly)):
+        package = _package(module.__name__)
+        is_users = package not in _KNOWN
+        if package in _PURE_MODULES or (is_users and not strictly):
             return
-        own = vars(module)
-        if _package(module.__name__) not in LIBRARIES:
-            return self._follow([module], strictly)
-        self.watch.add_entries(own, found := frozenset(names & own.keys()))
-        for x in (own[name] for name in found):
-            if isinstance(x, types.ModuleType):
-                self._attributes_of(x, names, False)
-            elif isinstance(x, types.FunctionType):
-                self._work.append((x, False))
-
-    def _python_module(self, module: types.ModuleType, strictly: bool) -> None:
-        if strictly and _package(module.__name__) not in _KNOWN:
+        if self._is_new(module, (names, strictly)):
             self._check_package(module.__name__, module.__name__)
-            self.watch.add_dict(vars(module))
-            self._follow_if_named(vars(module), True)
+            own = vars(module)
+            found = frozenset(names & own.keys())
+            self.watch.add_entries(own, names if is_users else found)  # some appear on first use
+            for x in (own[name] for name in found):
+                if isinstance(x, types.ModuleType):
+                    self._attributes_of(x, names, is_users)
+                elif is_users or isinstance(x, types.FunctionType):
+                    self._work.append((x, is_users))
 
     def _builtin(self, x: Any, strictly: bool) -> None:
         owner = x.__self__

@@ -2,6 +2,7 @@
 
 import gc
 import operator
+import types
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from itertools import chain
@@ -89,6 +90,17 @@ class Watch:
             self._facts[key] = Fact(
                 _entries, (namespace, names), _entries((namespace, names)), signs
             )
+
+    def change_new(self, change: Callable[[Any], Any]) -> None:
+        """Replace each thing in the containers that have changed by `change` of it."""
+        for fact in [x for x in self._facts.values() if not x.holds()]:
+            own = fact.subject[0] if fact.reader is _entries else fact.subject
+            if isinstance(own, types.CellType):
+                own.cell_contents = change(own.cell_contents)
+            elif isinstance(own, dict | list):
+                for key, x in list(own.items() if isinstance(own, dict) else enumerate(own)):
+                    if (new := change(x)) is not x:
+                        own[key] = new
 
     def holds_exactly(self) -> bool:
         return all(map(Fact.holds, list(self._facts.values())))

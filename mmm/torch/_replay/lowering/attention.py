@@ -73,6 +73,15 @@ class Growing(NamedTuple):
     table: Array
     axis: int
     length: Node
+    positions: int  # the length at this step
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.table.shape[: self.axis], self.positions, *self.table.shape[self.axis + 1 :])
+
+    def longer(self, by: int) -> "Growing":
+        length = Call(operator.add, self.length, by)
+        return self._replace(length=length, positions=self.positions + by)
 
     def meaning_now(self, of: Past | Scores) -> "Growing":
         return self._replace(meaning=Meaning(of))
@@ -107,9 +116,9 @@ def _require(holds: object) -> None:
 
 
 def past_of(place: Place, half: int, shape: Sequence[int], length: Node) -> Growing:
-    batch, heads, _, width = shape
+    batch, heads, positions, width = shape
     table = np.arange(batch * heads * width).reshape(batch, heads, 1, width)
-    return Growing(Meaning(Past(place, half, batch * heads, width)), table, 2, length)
+    return Growing(Meaning(Past(place, half, batch * heads, width)), table, 2, length, positions)
 
 
 def _scores(x: object) -> Scores:
@@ -137,9 +146,9 @@ def _without_axis(out: Tensor, axis: int) -> tuple[int, ...]:
 
 @follows("view", "_unsafe_view", "_reshape_alias", "unsqueeze", "squeeze", "alias", "detach")
 def _reshape(_: Graph, out: Tensor, x: Growing, *__: object) -> Growing:
-    before, length = math.prod(x.table.shape[: x.axis]), out.numel() // x.table.size
+    before = math.prod(x.table.shape[: x.axis])
     for axis, size in enumerate(out.shape):
-        if size == length and math.prod(out.shape[:axis]) == before:
+        if size == x.positions and math.prod(out.shape[:axis]) == before:
             return x._replace(table=x.table.reshape(_without_axis(out, axis)), axis=axis)
     raise Declined(UNKNOWN)
 
@@ -175,14 +184,11 @@ def _slice(
 ) -> Growing:
     """The recorder has seen to it that an end which is past the length stays so."""
     of = x.meaning.of
-    _require(not start and step == 1 and _without_axis(out, x.axis) == x.table.shape)
-    if dim % out.ndim != x.axis or end is None:
-        return x
-    if isinstance(of, Scores) and of.shows_sinks and of.is_soft and end == -1:
-        shorter = x._replace(length=Call(operator.sub, x.length, 1))
-        return shorter.meaning_now(replace(of, shows_sinks=False))
-    _require(end >= out.shape[dim])
-    return x
+    _require(not start and step == 1)
+    if isinstance(of, Scores) and of.shows_sinks and of.is_soft and out.shape != x.shape:
+        _require(end == -1 and dim % out.ndim == x.axis)
+        return x.longer(-1).meaning_now(replace(of, shows_sinks=False))
+    return x  # which the translator holds to the result's shape
 
 
 # From queries to scores, and from scores to the result.
@@ -209,7 +215,7 @@ def _dots(graph: Graph, queries: object, keys: Growing, scale: float) -> Growing
     copied = graph.apply("same", queries.value()).reshape((rows, past.width))
     scores = Scores(copied, past.place, scale * past.scale)
     table = np.arange(rows).reshape(*shape[:-1], 1)
-    return Growing(Meaning(scores), table, len(shape) - 1, keys.length)
+    return Growing(Meaning(scores), table, len(shape) - 1, keys.length, keys.positions)
 
 
 def _attend(graph: Graph, weights: Growing, values: Growing) -> Value:
@@ -365,12 +371,12 @@ def _floor(graph: Graph, _: Tensor, x: Growing, floor: object) -> Growing:
 @follows("cat")
 def _with_sinks(graph: Graph, out: Tensor, parts: Sequence[Any], dim: int = 0) -> Growing:
     _require(len(parts) == 2 and dim % out.ndim == out.ndim - 1)
-    x, sinks = parts
+    x: Growing = parts[0]
+    sinks = parts[1]
     scores = _scores(x)
     _require(scores.is_open and isinstance(sinks, Given) and sinks.tensor.shape == x.table.shape)
-    longer: Growing = x._replace(length=Call(operator.add, x.length, 1))
     copied = graph.apply("same", sinks.value())
-    return longer.meaning_now(replace(scores, sinks=copied, shows_sinks=True))
+    return x.longer(1).meaning_now(replace(scores, sinks=copied, shows_sinks=True))
 
 
 @follows("max.dim", "amax")

@@ -44,7 +44,6 @@ _SAME_NAMES = "abs cos erf exp expm1 log1p relu rsqrt sigmoid silu sin sqrt tanh
 _OTHER_NAMES = {
     "mul": "multiply",
     "div.Tensor": "divide",
-    "div.Scalar": "divide",
     "maximum": "maximum",
     "clamp_min": "maximum",
     "minimum": "minimum",
@@ -57,6 +56,7 @@ _OTHER_NAMES = {
 }
 RULES |= {name: _directly(name) for name in _SAME_NAMES.split()}
 RULES |= {name: _directly(step) for name, step in _OTHER_NAMES.items()}
+RULES["div.Scalar"] = RULES["div.Tensor"]
 RULES |= {"gt": _directly("less", swapped=True), "ge": _directly("less_equal", swapped=True)}
 
 

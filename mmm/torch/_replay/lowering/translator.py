@@ -94,8 +94,9 @@ class Translator:
             return False
         graph = self.graph
         steps, checks, values = len(graph.steps), len(graph.checks), len(self.values)
+        lower = self._deferred.pop(id(tensor))  # since `torch.tensor` shows as a view of itself
         try:
-            self._deferred[id(tensor)]()
+            lower()
         except Declined:
             del graph.steps[steps:], graph.checks[checks:]
             while len(self.values) > values:
@@ -208,7 +209,7 @@ class Translator:
         if id(x) in self.meanings:
             if isinstance(known := self.meanings[id(x)][0], Growing):
                 self.followed.add(known.meaning.of.place)
-                if x.shape[known.axis] < 2:  # and so cannot be told from the other axes
+                if known.positions < 2:  # and so cannot be told from the other axes
                     raise Declined("its attention was over a single position")
             return known
         node = None if self.is_active(x) else self.node(x)
@@ -221,6 +222,8 @@ class Translator:
         result = tensors_in(operation.result)[0]
         args, kwargs = mapped(self._given, (operation.args, operation.kwargs))
         made = rule(self.graph, result, *args, **kwargs)
+        if isinstance(made, Growing) and made.shape != result.shape:
+            raise Declined(attention.UNKNOWN)
         if operation.is_in_place:
             if not isinstance(args[0], Growing) or isinstance(made.meaning.of, attention.Past):
                 raise Declined("it changes the cache, or its argument, in place")

@@ -37,13 +37,6 @@ class Length(torch.SymInt):
 
     __index__ = __int__ = pinned
 
-    @property
-    def node(self) -> Any:
-        """What torch asks for if this outlives the recording."""
-        from torch.fx.experimental._constant_symnode import ConstantIntNode
-
-        return ConstantIntNode(self.pinned())
-
     def __bool__(self) -> bool:
         return bool(self != 0)
 
@@ -65,6 +58,13 @@ class Length(torch.SymInt):
 
 def plain(x: Any) -> Any:
     return x.value if type(x) is Length else x
+
+
+def settled(x: Any) -> Any:
+    """With ints in place of any lengths, for what a step has put away."""
+    if type(x) in (tuple, torch.Size, list) and Length in map(type, x):
+        return type(x)(map(plain, x))
+    return plain(x)
 
 
 def symbolic(x: Any) -> Any:

@@ -20,7 +20,7 @@ from ..lowering.translator import Translator
 from ..operation import Operation, storage_of, tensors_in
 from ..outputs import is_model_output, rebuilt
 from ..prelude import Argument, Call, Constant, Node, leaves, mapped
-from ..reasons import READS_POSITION, WRITES, Declined, is_library, reason_for
+from ..reasons import READS_POSITION, READS_VALUES, WRITES, Declined, is_library, reason_for
 from .layers import LayerSpies
 from .lengths import Length, symbolic
 from .modes import Functions, Operators
@@ -87,8 +87,9 @@ class Recorder:
                 return result, self.reason or recording
         finally:
             self.is_recording = False
-            # Lengths and spies refer back to this, so what it holds would wait for a collection.
-            del self.translator, self._alive, self._cache
+            # Lengths and closures refer back to these, so what they hold would await a collection.
+            vars(self.translator).clear()
+            del self.graph, self._constants, self._given, self._alive, self._cache
         return step(), self.reason
 
     def enter_block(self, stand_in: Any, hidden: Tensor | None) -> None:
@@ -187,8 +188,13 @@ class Recorder:
         name, outputs = _name(function), tensors_in(result)
         if not operations and not outputs:
             return answer(name, args, kwargs, result, translator, self) if inputs else result
-        if name == "__bool__" and _is_asked_by_library() and not translator.is_active(args[0]):
-            self.graph.checks.append((Call(bool, translator.node(args[0])), result))
+        if any(x is not None and not isinstance(x, Tensor) for x in leaves(result)):
+            # The libraries ask whether a mask has any padding, and the like.
+            is_question = type(result) is bool and _is_asked_by_library()
+            if not is_question or any(map(translator.is_active, inputs)):
+                raise Declined(READS_VALUES)
+            args, kwargs = mapped(self._node_of, (args, kwargs))
+            self.graph.checks.append((Call(function, *args, **kwargs), result))
             return result
         for operation in operations:
             operation.check_repeatable()
@@ -215,7 +221,7 @@ class Recorder:
         self, name: str, given: list[Any], lengths: list[Length], tensors: list[Tensor]
     ) -> None:
         """A length that an active operation takes is that of a growing tensor, or is fixed."""
-        growing = {x.shape[own.axis]: own for x in tensors if (own := self.translator.growing(x))}
+        growing = {own.positions: own for x in tensors if (own := self.translator.growing(x))}
         for length in lengths:
             if own := growing.get(length.value):
                 self.graph.checks.append((Call(operator.eq, length.source, own.length), True))
