@@ -29,7 +29,7 @@ def assert_same(model, stock, tolerance=2e-5, **options):
 
 
 def assert_replayed(model):
-    assert set(reasons(model)) == {None}, mmm.torch.report(model)
+    assert set(reasons(model)) == {None}, set(reasons(model))
 
 
 def is_whole(model):

@@ -26,14 +26,10 @@ KINDS = {
 }
 
 
-def need(kind):
-    if kind not in transformers().CONFIG_MAPPING:
-        pytest.skip(f"this transformers has no {kind}")
-
-
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_sequence_a_padded_batch_and_beams_replay_as_stock_computes(kind):
-    need(kind)
+    if kind in ("falcon", "granite_swa", "t5gemma") and transformers().__version__ < "5.27":
+        pytest.skip("older releases lack it, or write it otherwise")
     error, found, _ = outcome(kind, None)
     assert error < 2e-5
     assert found == [None] * 3 * BLOCKS
@@ -54,6 +50,26 @@ def test_attention_that_is_written_out(kind):
     model, stock = twins(kind, attn_implementation="eager")
     assert_same(model, stock, ids=prompts(2), count=10)
     assert_replayed(model)
+
+
+def test_an_input_of_one_token_does_not_keep_longer_ones_from_replaying():
+    model, stock = twins("t5")
+    for length in (1, 4, 16, 9):  # of which two are other sizes of the model too
+        assert_same(model, stock, ids=prompts(1, length))
+        assert is_whole(model) or length == 1 or transformers().__version__ < "5"
+    assert_replayed(model)
+
+
+def test_adapters_replay_and_can_be_switched():
+    peft, models = pytest.importorskip("peft", reason="needs the interop extra"), []
+    for model in twins():
+        torch.manual_seed(0)
+        config = peft.LoraConfig(target_modules=["q_proj"], init_lora_weights=False)
+        models.append(peft.get_peft_model(model, config).eval())
+    found, _ = assert_same(*models)
+    assert_replayed(models[0])
+    with models[0].disable_adapter(), models[1].disable_adapter():
+        assert error_of(assert_same(*models)[0], found) > 0.01
 
 
 def test_whisper():

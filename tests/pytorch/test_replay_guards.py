@@ -112,10 +112,11 @@ def test_so_it_does_where_objects_have_no_fingerprints(monkeypatch, change):
     test_a_change_counts_from_the_next_step_on(change)
 
 
-@pytest.mark.skipif(sys.version_info >= (3, 14), reason="its dicts have no version")
 def test_objects_have_fingerprints_here():
     module = nn.Linear(2, 2)
-    assert all(fingerprints.spans_of(x) for x in (module, vars(module), module.weight))
+    assert all(fingerprints.spans_of(x) for x in (module, module.weight))
+    assert fingerprints.has_version(vars(module))
+    assert fingerprints.spans_of(vars(module)) or sys.version_info >= (3, 13)
 
 
 @pytest.mark.parametrize("what", ["class", "global", "functional", "attention", "all modules"])

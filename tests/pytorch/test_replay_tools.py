@@ -151,7 +151,7 @@ def test_compile_and_export_see_the_model_itself():
     model.forward = torch.compile(eager := model.forward, fullgraph=True, backend="eager")
     close(*(Stepper(x, warm=1).logits(2) for x in (model, stock)), **near)
     model.forward, ids, options = eager, (prompts(),), {"use_cache": False}
-    for strict in (False, True):
+    for strict in (False, True) if transformers().__version__ >= "5" else ():  # stock fails before
         graph = torch.export.export(model, ids, options, strict=strict).module()
         close(graph(*ids, **options).logits, stock(*ids).logits, **near)
 

@@ -38,7 +38,7 @@ def signature(cache: Any) -> Hashable:
     state: list[Hashable] = [type(cache)]
     for name, x in vars(cache).items():
         if name in HALVES:
-            x = signature(x)
+            x = signature(x), name == HALVES[1] and x.get_seq_length() == 1  # which is declined
         elif name == "layers":
             x = tuple(map(type, x))
         elif name == "is_updated":

@@ -42,6 +42,7 @@ class ReplayedForward:
         self.index, self.own, self.is_on = index, own, is_on
         self.reason: str | None = NOT_RUN  # None if the last decoding step was replayed
         self._last_forward = 0
+        self._was_enclosed = False  # its last step was watched as part of the model's
         self._credit = MOST_TRIES * STEPS_PER_TRY
         self._recordings: Recordings | None = None
         # With no cycle through the module, its weights are freed with it and not at some later
@@ -90,7 +91,7 @@ class ReplayedForward:
         step: Callable[[], Any] = functools.partial(forward, *args, **kwargs)
         self._last_forward = id(vars(module).get("forward"))
         if _thread.is_watched:
-            self.reason = RECORDING
+            self.reason, self._was_enclosed = RECORDING, True
             if _thread.recorder and self.index is not None:
                 _thread.recorder.enter_block(self, arguments.tokens_of(args, kwargs))
             return step()
@@ -98,6 +99,7 @@ class ReplayedForward:
             step = self._choose(step, args, kwargs)
         except Exception as error:
             self.reason = reason_for(error)
+        self._was_enclosed = False
         return step()
 
     def _choose(self, step: Callable[[], Any], args: Any, kwargs: Any) -> Callable[[], Any]:
@@ -120,9 +122,10 @@ class ReplayedForward:
         if replayed := known.replayed(given, cache):
             replay, result = replayed
             for forward in (self, *replay.recording.blocks):
-                forward.reason = None
+                forward.reason, forward._was_enclosed = None, False
             return lambda: result
         known.check_worth_recording()
+        known.is_observed |= self._was_enclosed
         for half in halves_of(cache) if self.index is None else ():
             for layer in half.layers:
                 check_class(layer)

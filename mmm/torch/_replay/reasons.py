@@ -3,12 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-LIBRARIES = (
-    "torch",
-    "transformers",
-    "kernels",
-    "mmm",
-)  # the third wraps some of transformers' layers
+# Whose code is trusted to keep its state where a Watch looks. `kernels` wraps transformers' layers.
+LIBRARIES = ("torch", "transformers", "kernels", "peft", "mmm")
 
 READS_VALUES = "its Python reads the values of a tensor"
 READS_POSITION = "its Python depends on the position, or on the length of the cache"

@@ -25,8 +25,8 @@ WORD = 8
 _HEADER = object.__basicsize__  # which ends with the class
 _COUNTS = 2 * WORD  # a C++ object of torch's starts with its class and its reference counts
 _MANAGES_DICT = 1 << 4  # a flag of a class whose instances have their dict before their header
-_MOST_TENSOR_WORDS = 21
 _word_at = ctypes.c_size_t.from_address
+version_of: Callable[[dict[Any, Any]], int] = torch._C._dynamo.guards.dict_version
 
 
 def _of_dict(x: dict[Any, Any]) -> list[Span]:
@@ -40,10 +40,18 @@ def _of_instance(x: object) -> list[Span]:
     return [(id(x) + _HEADER - WORD, 1), (own[0], 1)] if own else []
 
 
+@functools.cache
+def _tensor_words() -> int:
+    """After its counts. The last that matter are its number of entries and its dtype."""
+    x = torch.empty(7, 11, 13, device="cpu")
+    words = (_word_at(x._cdata + _COUNTS + WORD * index).value for index in range(24))
+    return next(index for index, word in enumerate(words) if word == x.numel()) + 2
+
+
 def _of_tensor(x: Tensor) -> list[Span]:
     """Each span is reached from those before it, and so is there as long as they are unchanged."""
     inner = x._cdata
-    spans = [(id(x) + _HEADER - WORD, 2), (inner + _COUNTS, _MOST_TENSOR_WORDS - 2)]
+    spans = [(id(x) + _HEADER - WORD, 2), (inner + _COUNTS, _tensor_words())]
     if _word_at(id(x) + _HEADER).value != inner:  # behind a flag, in older releases
         spans[0] = (id(x) + _HEADER - WORD, 3)
     return [*spans, (_word_at(inner + _COUNTS).value + _COUNTS, 1)]
@@ -63,6 +71,14 @@ def _works_for_dicts() -> bool:
     module = nn.Module()
     changes = [functools.partial(setattr, module, "training", count) for count in range(2, 40)]
     return _shows(_of_dict, vars(module), [*changes, lambda: vars(module).update(training=0)])
+
+
+def _dicts_have_versions() -> bool:
+    module, versions = nn.Module(), set()
+    for count in range(40):
+        module.training = count  # type: ignore[assignment]
+        versions.add(version_of(vars(module)))
+    return len(versions) == 40
 
 
 def _works_for_instances() -> bool:
@@ -105,6 +121,11 @@ def spans_of(x: object) -> list[Span]:
     if isinstance(x, Tensor):
         return _of_tensor(x) if x.ndim <= 5 and _works(_works_for_tensors) else []
     return _of_instance(x) if _works(_works_for_instances) else []
+
+
+def has_version(x: object) -> bool:
+    """Whether `version_of` tells its changes. That is slower than its words."""
+    return isinstance(x, dict) and _works(_dicts_have_versions)
 
 
 class Fingerprint:

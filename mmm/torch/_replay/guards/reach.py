@@ -43,7 +43,7 @@ _ALWAYS_RUN = ("forward", "__call__", "__getattr__", "__getattribute__", "__geti
 # The libraries' code whose globals are followed, since users patch them.
 _MODEL_CODE = (
     *("transformers.models.", "transformers.activations", "transformers.masking_utils"),
-    *("transformers.integrations.sdpa_attention", "torch.nn.modules."),
+    *("transformers.integrations.sdpa_attention", "torch.nn.modules.", "peft.tuners."),
 )
 _BOOKKEEPING = frozenset(vars(nn.Module())) - {"_parameters", "_buffers", "_modules"}
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ..reasons import is_library
-from .fingerprints import Fingerprint, Span, spans_of
+from .fingerprints import Fingerprint, Span, has_version, spans_of, version_of
 
 Reader = Callable[[Any], list[Any]]
 
@@ -19,7 +19,6 @@ _CAN_CHANGE = 1 << 9  # the flag of a class that is on the heap
 _CACHED = ("__slotnames__", "__annotations__")  # which Python adds to a class when it is asked
 _ABSENT = object()
 _VALUES = (bool, int, float, str, tuple, torch.Size)
-_version: Callable[[dict[Any, Any]], int] = torch._C._dynamo.guards.dict_version
 
 
 def _is_same(a: object, b: object) -> bool:
@@ -116,21 +115,22 @@ class Watch:
 
     def _new_quick_check(self) -> Callable[[], bool]:
         spans: dict[int, list[Span]] = {}
-        dicts, others = [], []
+        dicts: list[Any] = []
+        others = []
         for fact in list(self._facts.values()):
             is_covered = bool(fact.signs)
             for sign in fact.signs:
                 if id(sign) not in spans:
                     spans[id(sign)] = spans_of(sign)
-                    if isinstance(sign, dict) and not spans[id(sign)]:
+                    if has_version(sign) and not spans[id(sign)]:
                         dicts.append(sign)
-                is_covered &= bool(spans[id(sign)]) or isinstance(sign, dict)
+                is_covered &= bool(spans[id(sign)]) or has_version(sign)
             if not is_covered:
                 others.append(fact)
         fingerprint = Fingerprint(list(chain.from_iterable(spans.values())))
-        versions = list(map(_version, dicts))
+        versions = list(map(version_of, dicts))
         return lambda: (
             bool(fingerprint.holds())
-            and list(map(_version, dicts)) == versions
+            and list(map(version_of, dicts)) == versions
             and all(map(Fact.holds, others))
         )

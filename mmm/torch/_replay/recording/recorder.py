@@ -26,6 +26,7 @@ from .lengths import Length, symbolic
 from .modes import Functions, Operators
 from .questions import answer
 
+_TRANSFORMS = ("torch._functorch", "torch._dynamo")  # which would give lengths to C++, unseen
 _OWN_FRAMES = __name__.rpartition(".")[0]
 
 
@@ -46,11 +47,12 @@ def _on_copy(function: Callable[..., Any], x: Tensor, /, *args: Any, **kwargs: A
     return x
 
 
-def _is_asked_by_library() -> bool:
+def _asker() -> dict[str, Any]:
+    """The globals of the code that called torch, or that used a length."""
     frame = sys._getframe(1)
-    while frame.f_back and frame.f_globals["__name__"].startswith(_OWN_FRAMES):
+    while frame.f_back and str(frame.f_globals.get("__name__")).startswith(_OWN_FRAMES):
         frame = frame.f_back
-    return is_library(frame.f_globals)
+    return frame.f_globals
 
 
 class Recorder:
@@ -153,7 +155,7 @@ class Recorder:
     def compared(self, outcome: Call, expected: bool) -> None:
         sides = [x.places for x in outcome.args if isinstance(x, Node)]
         checks_shapes = len(sides) == 2 and outcome.function in (operator.eq, operator.ne)
-        if any(sides) and not checks_shapes and not _is_asked_by_library():
+        if any(sides) and not checks_shapes and not is_library(_asker()):
             self.decline(READS_POSITION)
         self.graph.checks.append((outcome, expected))
         self._measured |= outcome.places
@@ -187,10 +189,12 @@ class Recorder:
         translator.meet(inputs)
         name, outputs = _name(function), tensors_in(result)
         if not operations and not outputs:
+            if str(_asker().get("__name__")).startswith(_TRANSFORMS):
+                raise Declined("it uses torch.func")
             return answer(name, args, kwargs, result, translator, self) if inputs else result
         if any(x is not None and not isinstance(x, Tensor) for x in leaves(result)):
             # The libraries ask whether a mask has any padding, and the like.
-            is_question = type(result) is bool and _is_asked_by_library()
+            is_question = type(result) is bool and is_library(_asker())
             if not is_question or any(map(translator.is_active, inputs)):
                 raise Declined(READS_VALUES)
             args, kwargs = mapped(self._node_of, (args, kwargs))
