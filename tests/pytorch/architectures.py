@@ -117,7 +117,8 @@ def all_kinds():
 
 
 def outcome(kind, auto):
-    """Its largest error and its blocks' reasons, or None if stock does not run at a small size.
+    """Its largest error, and the reasons of its blocks and of its whole steps. None if stock does
+    not run at a small size.
 
     It runs one sequence past the sliding window, a padded batch, and beams.
     """

@@ -40,7 +40,7 @@ MOVES = [
     lambda x, y, w: x.pow(3) / 9 + (1 + y**4) ** -0.5 + x**1,
     lambda x, y, w: F.silu(x) * F.gelu(y) + F.gelu(x, approximate="tanh"),
     lambda x, y, w: x.relu().square() + y.tanh() + x.sigmoid() + y.erf(),
-    lambda x, y, w: F.softplus(x, 2, 3) + F.mish(y) + F.leaky_relu(x, 0.2) + F.hardtanh(y),
+    lambda x, y, w: F.softplus(x, 2, 3) + F.mish(y) + F.leaky_relu(x, 0.2) + F.hardtanh(y, 0.2),
     lambda x, y, w: x.clamp(max=2).exp() + y.clamp(-2, 1).expm1() + x.abs().log1p() + y.cos(),
     lambda x, y, w: x.maximum(y) - x.minimum(w) + x.clamp_min(0.1) + y.clamp_max(-0.1),
     lambda x, y, w: (
@@ -106,7 +106,8 @@ class Block(nn.Module):
         self.w, self.sinks = nn.Parameter(torch.randn(width)), nn.Parameter(torch.randn(heads))
 
     def forward(self, x, mask, bias, cache):
-        parts = self.q(x), *self.kv(x).chunk(2, -1)
+        x = x.clone()
+        parts = self.q(x), *self.kv(x.mul_(-1) if self.index else x).chunk(2, -1)
         queries, keys, values = (
             y.unflatten(-1, (-1, self.head_width)).transpose(1, 2) for y in parts
         )

@@ -63,11 +63,17 @@ def has_past(cache: Any, index: int) -> bool:
     if not layers or (index >= len(layers) and getattr(own, "layer_class_to_replicate", None)):
         return False
     layer = layers[min(index, len(layers) - 1)]
-    check_class(layer)
+    _check_class(layer)
     return bool(layer.get_seq_length())
 
 
-def check_class(layer: Any) -> None:
+def check_all_classes(cache: Any) -> None:
+    for half in halves_of(cache):
+        for layer in half.layers:
+            _check_class(layer)
+
+
+def _check_class(layer: Any) -> None:
     kind = type(layer)
     if kind.__name__ not in LAYER_CLASSES or kind.__module__ != "transformers.cache_utils":
         raise Declined(f"its cache has a {kind.__name__}, and only dynamic ones are replayed")
@@ -107,7 +113,7 @@ def _behaves_as_known(cache: Any, layer: Any) -> bool:
 
 def check_layer(cache: Any, layer: Any) -> None:
     """`cache` is the half that holds it."""
-    check_class(layer)
+    _check_class(layer)
     kind = type(layer)
     updates = (type(cache).update, kind.update)
     is_stock = is_library(vars(sys.modules[type(cache).__module__]))

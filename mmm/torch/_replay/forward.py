@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from .._model.report import NOT_RUN
-from .cache import check_class, halves_of, has_past
+from .cache import check_all_classes, has_past
 from .guards import arguments
 from .reasons import Declined, reason_for
 from .recording.recorder import Recorder
@@ -64,6 +64,7 @@ class ReplayedForward:
         return module
 
     def __reduce__(self) -> Any:
+        """Users store this, so these arguments must be taken for good."""
         return type(self), (self.module, self.index, self.own, self.is_on)
 
     @property
@@ -126,9 +127,8 @@ class ReplayedForward:
             return lambda: result
         known.check_worth_recording()
         known.is_observed |= self._was_enclosed
-        for half in halves_of(cache) if self.index is None else ():
-            for layer in half.layers:
-                check_class(layer)
+        if self.index is None:
+            check_all_classes(cache)
         recorder = None
         if known.is_observed:
             self._pay()

@@ -54,7 +54,8 @@ def _of_tensor(x: Tensor) -> list[Span]:
     spans = [(id(x) + _HEADER - WORD, 2), (inner + _COUNTS, _tensor_words())]
     if _word_at(id(x) + _HEADER).value != inner:  # behind a flag, in older releases
         spans[0] = (id(x) + _HEADER - WORD, 3)
-    return [*spans, (_word_at(inner + _COUNTS).value + _COUNTS, 1)]
+    storage = _word_at(inner + _COUNTS).value
+    return [*spans, (storage + _COUNTS, 1)] if storage else []
 
 
 def _shows(of: Callable[[Any], list[Span]], x: Any, changes: list[Callable[[], object]]) -> bool:

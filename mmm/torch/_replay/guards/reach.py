@@ -1,8 +1,8 @@
 """Finds all the Python state that a module's code can reach, and puts it under a Watch.
 
 It walks from the module through modules, containers and functions. Of any other object, and of a
-function's globals, it follows what some function on the way has named. The code of torch and
-transformers is trusted to keep no state of its own; any other code must reach only what can be
+function's globals, it follows what some function on the way has named. The libraries' code is
+trusted to keep no state elsewhere; any other code must reach only what can be
 watched, and call nothing that has an effect or reads the world.
 """
 

@@ -1,9 +1,7 @@
-"""Lays a graph out as one program. Every view is checked against its buffer
-here, since native code checks nothing."""
+"""Lays a graph out as one program. Each view is checked here, since native code checks nothing."""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -49,13 +47,14 @@ def _check(holds: object) -> None:
         raise Declined("it would reach outside a tensor")
 
 
-def _joined(order: list[Step]) -> Iterator[Step | list[Product]]:
+def _joined(order: list[Step]) -> list[Step | list[Product]]:
     """Moves each product up beside an earlier one of the same input, as k's and v's beside q's."""
     groups: list[Step | list[Product]] = []
     reading: dict[Buffer, list[Product]] = {}  # while nothing has written to it
     for step in order:
         if isinstance(step, Product):
-            has_fixed_bias = step.bias is None or step.bias.buffer.source is not None
+            bias = step.bias and step.bias.buffer
+            has_fixed_bias = not bias or (bias.source is not None and not bias.is_writable)
             if has_fixed_bias and step.x.buffer in reading:
                 reading[step.x.buffer].append(step)
             else:
@@ -65,7 +64,7 @@ def _joined(order: list[Step]) -> Iterator[Step | list[Product]]:
             groups.append(step)
             if not isinstance(step, Append):
                 reading.pop(step.out.buffer, None)
-    yield from groups
+    return groups
 
 
 def _merged_axes(values: list[Value]) -> list[list[int]]:
@@ -94,11 +93,8 @@ def _buffers_of(step: Step | list[Product]) -> list[Buffer]:
 
 class _Assembler:
     def __init__(self, graph: Graph, policy: Policy) -> None:
-        self._graph, self._policy, self._builder = (
-            graph,
-            policy,
-            Builder(policy.library, policy.pool),
-        )
+        self._graph, self._policy = graph, policy
+        self._builder = Builder(policy.library, policy.pool)
         self._places = {place: PLACE_WORDS * index for index, place in enumerate(graph.layers)}
         self._slots: dict[Node, int] = {}
         self._addresses: dict[Buffer, int] = {}

@@ -27,6 +27,7 @@ class Buffer:
     dtype: torch.dtype = torch.float32
     source: Node | Tensor | None = None  # a tensor of the prelude or the model; else the call's own
     is_writable: bool = False  # it stands for all of a storage that the step itself made
+    stands_for: torch.dtype | None = None  # that of the tensor, where this is wider
 
     @property
     def nbytes(self) -> int:

@@ -18,9 +18,7 @@ Rule = TypeVar("Rule", bound=Callable[..., Any])
 
 RULES: dict[str, Callable[..., Any]] = {}
 MOST_SMALL_TERMS = 1 << 16  # of a product that is done entry by entry
-
-# The least magnitude that each dtype rounds to infinity.
-_OVERFLOWS = {torch.float16: 65520.0, torch.bfloat16: math.inf, torch.float32: math.inf}
+FLOAT16_OVERFLOW = 65520.0  # the least magnitude that it rounds to infinity
 
 
 def lowers(*names: str) -> Callable[[Rule], Rule]:
@@ -179,15 +177,18 @@ def _pow(graph: Graph, out: Value, x: Operand, exponent: Operand) -> Value:
     return graph.apply("multiply", lower, x, out=out)
 
 
-@lowers("clamp", "hardtanh")
+@lowers("clamp")
 def _clamp(
     graph: Graph, out: Value, x: Value, min: Operand | None = None, max: Operand | None = None
 ) -> Value:
-    if min is None and max is None:  # hardtanh's defaults
-        min, max = -1.0, 1.0
     if min is not None:
         x = graph.apply("maximum", x, min, out=out if max is None else None)
     return x if max is None else graph.apply("minimum", x, max, out=out)
+
+
+@lowers("hardtanh")
+def _hardtanh(graph: Graph, out: Value, x: Value, least: float = -1, most: float = 1) -> Value:
+    return _clamp(graph, out, x, least, most)
 
 
 @lowers("masked_fill")
@@ -202,7 +203,8 @@ def _isnan(graph: Graph, out: Value, x: Value) -> Value:
 
 @lowers("isinf")
 def _isinf(graph: Graph, out: Value, x: Value) -> Value:
-    return graph.apply("less_equal", _OVERFLOWS[graph.dtype], graph.apply("abs", x), out=out)
+    least = FLOAT16_OVERFLOW if x.buffer.stands_for == torch.float16 else math.inf
+    return graph.apply("less_equal", least, graph.apply("abs", x), out=out)
 
 
 # Activations.

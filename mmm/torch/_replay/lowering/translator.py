@@ -106,6 +106,8 @@ class Translator:
     def bound(self, tensor: Tensor, node: Node) -> Value:
         """In memory that native code only reads."""
         shape, strides, dtype = tuple(tensor.shape), tensor.stride(), tensor.dtype
+        if dtype.is_complex:
+            raise Declined("it computes with complex numbers")
         if dtype not in ACTIVATION_DTYPES:
             node, dtype = Call(Tensor.float, node), torch.float32
         if isinstance(node, Constant):
@@ -122,7 +124,7 @@ class Translator:
         return copy
 
     def returned(self, tensor: Tensor) -> Node:
-        """For an active tensor that the block returns."""
+        """For an active tensor that the step returns."""
         if growing := self.growing(tensor):
             return attention.weights_returned(self.graph, growing, tensor.dtype)
         value, shape = self.value(tensor), tuple(tensor.shape)
@@ -178,6 +180,7 @@ class Translator:
             raise Declined(f"it uses {operation.operator}, which has no native step")
         result = result if isinstance(result, Tensor) else result[0]  # a norm's others go unused
         is_truth = result.dtype == torch.bool and operation.name in _TRUTHS
+        is_truth &= any(x.dtype in (*ACTIVATION_DTYPES, torch.bool) for x in operation.inputs)
         if result.dtype not in ACTIVATION_DTYPES and not is_truth:
             raise Declined(f"it computes in {dtype_name(result.dtype)}")
         args, kwargs = mapped(self._operand, (operation.args, operation.kwargs))
@@ -201,7 +204,7 @@ class Translator:
             if not tensor.is_contiguous():
                 laid_out = self.graph.new(tensor.shape, tensor.stride())
                 value = self.graph.apply("same", value, out=laid_out)
-        self.values[id(tensor)] = value
+        self.values[id(tensor)], value.buffer.stands_for = value, tensor.dtype
 
     def _given(self, x: object) -> object:
         if not isinstance(x, Tensor):
