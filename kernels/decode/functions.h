@@ -20,8 +20,8 @@ inline Vec by_lanes(Vec x, Function function) {
   return x;
 }
 
-inline Vec larger(Vec a, Vec b) { return (a > b) | (a != a) ? a : b; }
-inline Vec smaller(Vec a, Vec b) { return (a < b) | (a != a) ? a : b; }
+inline Vec larger(Vec a, Vec b) { return ((a > b) | (a != a)) ? a : b; }
+inline Vec smaller(Vec a, Vec b) { return ((a < b) | (a != a)) ? a : b; }
 
 // exp(-|x|)
 inline Vec decay(Vec x) { return x != x ? x : exp_of_negative(-simd::magnitude(x)); }

@@ -145,5 +145,5 @@ def bench(args: argparse.Namespace) -> None:
             report["suites"][name] = records
             if args.json:
                 _write_json(args.json, report)
-            if args.plots and name != "token":
+            if args.plots:
                 plots.draw(name, records, caption, args.plots)

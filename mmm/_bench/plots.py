@@ -114,6 +114,18 @@ def _engines(figure: Any, records: list[Record]) -> None:
         axes.set_title(record["case"]["model"].rpartition("/")[2], size=10)
 
 
+def _shares(figure: Any, records: list[Record]) -> None:
+    axes, split = figure.subplots(), [record for record in records if record["results"]]
+    models, left = [x["case"]["model"].rpartition("/")[2] for x in split], np.zeros(len(split))
+    for part in split[0]["results"] if split else ():
+        shares = [record["results"][part]["share"] for record in split]
+        axes.barh(models, shares, left=left, label=part)
+        left = left + shares
+    axes.invert_yaxis()
+    axes.set_xlabel("share of a token's time")
+    figure.legend(loc="outside right center", frameon=False)
+
+
 def _trade_offs(figure: Any, records: list[Record]) -> None:
     """Each storage is a line, from exact to the most skipped; each point has its perplexity."""
     figure.set_size_inches(5.5 * len(records) + 1, 4.4)
@@ -148,6 +160,8 @@ def draw(suite: str, records: list[Record], caption: str, folder: Path) -> None:
         _heat_maps(figure, records)
     elif suite == "generation":
         _engines(figure, records)
+    elif suite == "token":
+        _shares(figure, records)
     elif suite == "thresholds":
         _trade_offs(figure, records)
     else:

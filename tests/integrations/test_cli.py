@@ -13,7 +13,7 @@ from mmm._cli import main
 pytestmark = pytest.mark.release
 EXTRAS = {
     "dask": "distributed",
-    **dict.fromkeys(("t5", "generation", "token", "thresholds"), "transformers"),
+    **dict.fromkeys(("t5", "generation", "thresholds"), "transformers"),
 }
 
 
@@ -35,7 +35,9 @@ def test_bench_needs_numpy_alone():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("suite", [name for name in SUITES if name != "instructions"])
+@pytest.mark.parametrize(
+    "suite", [name for name in SUITES if name not in ("instructions", "token")]
+)
 def test_each_suite_writes_figures_and_a_plot(tmp_path, suite):
     pytest.importorskip("matplotlib", reason="needs the bench extra")
     pytest.importorskip(EXTRAS.get(suite, "numpy"), reason="needs another extra")
@@ -53,6 +55,19 @@ def test_each_suite_writes_figures_and_a_plot(tmp_path, suite):
         assert any(r["speedup"] == 1 for r in results)
         assert any("mmm" in name for name in case["results"])
     assert (tmp_path / f"{suite}.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_parts_of_a_token_add_up(tmp_path):
+    pytest.importorskip("matplotlib", reason="needs the bench extra")
+    pytest.importorskip("transformers", reason="needs the torch extra")
+    report, small = tmp_path / "report.json", ["--size=256", "--model=google-t5/t5-small"]
+    main(["bench", "token", *small, f"--json={report}", f"--plots={tmp_path}"])
+    (case,) = json.loads(report.read_text())["suites"]["token"]
+    shares = [part["share"] for part in case["results"].values()]
+    assert (len(shares), sum(shares)) == (3, pytest.approx(1))
+    assert min(shares) > 0
+    assert (tmp_path / "token.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_instructions_are_read_from_a_counter(monkeypatch, capsys):
