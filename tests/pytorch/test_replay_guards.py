@@ -238,7 +238,7 @@ def count_on_weight(own, *_):
 
 def keep_length(own, _, cache):
     before, own.length = own.length, cache.get_seq_length(1)
-    return 1 + torch.ones(before).sum() / 100 + float(np.ones(30)[:before].sum()) / 100
+    return 1 + torch.ones(before).sum() / 100
 
 
 def fail_if_watched(_, __, cache):
@@ -270,7 +270,7 @@ UNSAFE = {
     "a weight": (count_on_weight, "state"),
     "an iterator": (lambda own, *_: 1 + (next(own.counter) > 9), "count"),
     "a log": (lambda own, x, _: own.log.append(x) or len(own.log) / 9, "state"),
-    "a kept length": (keep_length, "state|cannot be watched"),
+    "a kept length": (keep_length, "state"),
     "the clock": (lambda *_: 1 + (time.time() < 0), "time"),
     "random": (lambda *_: 1 + (random.random() < 0), "random"),
     "numpy's random": (lambda *_: 1 + (np.random.default_rng().random() < 0), "cannot be watched"),

@@ -136,7 +136,7 @@ class Reach:
                 self._waiting[name].append((x, strictly))
 
     def _learn(self, names: Iterable[str]) -> None:
-        for name in set(names) - self._names:
+        for name in sorted(set(names) - self._names):  # so that a reason is always the same
             self._names.add(name)
             self._work += self._waiting.pop(name, ())
 
@@ -198,7 +198,7 @@ class Reach:
                 raise Declined(f"a {type(module).__name__} inside it has a hook")
             self.has_capturing_hooks = True
         names = own.keys() - _BOOKKEEPING - ({"forward"} if module is self._root else set())
-        self._attributes(module, {name: own[name] for name in names})
+        self._attributes(module, {name: own[name] for name in sorted(names)})
 
     def _attributes(self, owner: object, members: Mapping[str, Any]) -> None:
         """Code may make up a name, so whatever is easy to watch is followed without one."""
@@ -244,7 +244,7 @@ class Reach:
             self.watch.add_entries(namespace, names)
             if is_users and (impure := names & _IMPURE_BUILTINS - namespace.keys()):
                 raise Declined(f"its Python calls {min(impure)}")
-            for x in (namespace[name] for name in names if name in namespace):
+            for x in (namespace[name] for name in sorted(names) if name in namespace):
                 if isinstance(x, types.ModuleType):
                     self._attributes_of(x, _names_in(code), is_users)
                 else:
@@ -263,7 +263,7 @@ class Reach:
             own = vars(module)
             found = frozenset(names & own.keys())
             self.watch.add_entries(own, names if is_users else found)  # some appear on first use
-            for x in (own[name] for name in found):
+            for x in (own[name] for name in sorted(found)):
                 if isinstance(x, types.ModuleType):
                     self._attributes_of(x, names, is_users)
                 elif is_users or isinstance(x, types.FunctionType):
