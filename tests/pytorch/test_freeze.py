@@ -303,7 +303,7 @@ def test_a_tied_embedding_keeps_its_values_and_is_saved_tied():
 @pytest.mark.parametrize("mapped", [False, True])
 def test_memory_falls_and_never_nears_double(tmp_path, mapped):
     code = f"""
-        import ctypes, re, torch, mmm.torch
+        import ctypes, gc, re, torch, mmm.torch
         def used(field):
             return int(re.search(field + r":\\s*(\\d+)", open("/proc/self/status").read())[1]) << 10
         def make(count):
@@ -313,6 +313,7 @@ def test_memory_falls_and_never_nears_double(tmp_path, mapped):
         if {mapped}:
             torch.save(model.state_dict(), "{tmp_path}/weights")
             model.load_state_dict(torch.load("{tmp_path}/weights", mmap=True), assign=True)
+            gc.collect()  # torch 2.8's `save` leaves what it saved in a cycle
             model(torch.ones(512))
         open("/proc/self/clear_refs", "w").write("5")
         peak = used("VmRSS")
