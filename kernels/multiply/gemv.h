@@ -15,9 +15,10 @@ namespace mmm::gemv {
 // Rows of B that are read side by side: enough to keep memory busy. More long ones would evict
 // each other, but short ones need more to pay for starting a group.
 inline constexpr int kDepths = 8, kShortDepths = 16, kShortBytes = 512;
-inline constexpr int kMostRows = 4;  // whose sums are in registers together
-inline constexpr int kStreams =
-    4;  // in place of those, for one row that may be summed in any order
+// In their place for one row that may be summed in any order, where fewer are faster.
+inline constexpr int kStreams = 4;
+
+inline constexpr int kMostRows = 4;      // whose sums are in registers together
 inline constexpr int kChunk = 4096;      // depths of A that are listed together
 inline constexpr int kStep = kScaleRun;  // columns: a cache line of the narrowest storage
 
