@@ -1,9 +1,12 @@
 """Replayed models with transformers' caches and options, and with torch's and Python's tools."""
 
+import contextlib
 import copy
+import cProfile
 import inspect
 import io
 import pickle
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -14,6 +17,7 @@ from torch_helpers import cache_name, cache_of, close, torch, transformers
 
 import mmm.torch
 from mmm._native.program import Program
+from mmm.torch._replay.recording.modes import Operators
 
 near = {"atol": 2e-5, "rtol": 0}
 
@@ -156,6 +160,55 @@ def test_compile_and_export_see_the_model_itself():
         close(graph(*ids, **options).logits, stock(*ids).logits, **near)
 
 
+@pytest.mark.parametrize("way", ["wrapped", "in place", "on each call", "under a profiler"])
+def test_a_compiled_part_stays_compiled(way):
+    (model, stock), calls = twins(), []
+    block, options = model.model.layers[0], {"fullgraph": True}
+    options["backend"] = lambda graph, _: lambda *args: calls.append(1) or graph(*args)
+    norm = block.input_layernorm
+    torch._dynamo.reset()
+    if way == "wrapped":
+        block.input_layernorm = torch.compile(norm, **options)
+    elif way == "on each call":
+        norm.forward = lambda x: torch.compile(type(norm).forward, **options)(norm, x)
+    else:
+        norm.compile(**options)
+    with cProfile.Profile() if way == "under a profiler" else contextlib.nullcontext():
+        hooks = sys.getprofile(), sys.gettrace()
+        close(*(Stepper(x, warm=6).logits(2) for x in (model, stock)), **near)
+        assert (sys.getprofile(), sys.gettrace()) == hooks
+    assert [x is None for x in reasons(model)] == [False, True]
+    assert len(calls) == 1 + 6 + 2
+
+
+def test_an_operation_that_compiles_itself():
+    model, stock = twins()
+    for own in (model, stock):
+        act = own.model.layers[0].mlp.act_fn
+        act.forward = lambda x: torch.cond(x.sum() > 0, lambda v: v.tanh(), lambda v: v.sin(), (x,))
+    close(*(Stepper(x).logits(2) for x in (model, stock)), **near)
+    assert list(reasons(model)) == ["a part of it is under torch.compile", None]
+
+
+@pytest.mark.slow
+def test_a_compiled_model_whose_graph_breaks_inside_a_block():
+    model, stock = twins()
+    mlp = model.model.layers[0].mlp
+    mlp.forward = torch.compiler.disable(mlp.forward)
+    torch._dynamo.reset()
+    compiled = torch.compile(model, backend="eager")
+    close(*(Stepper(x).logits(2) for x in (compiled, stock)), **near)
+
+
+@pytest.mark.parametrize(
+    ("window", "reason"), [(1, "its sliding window has no room for an earlier token"), (2, None)]
+)
+def test_the_smallest_windows(window, reason):
+    model, stock = twins("mistral", sliding_window=window)
+    close(*(Stepper(x).logits(4) for x in (model, stock)), **near)
+    assert set(reasons(model)) == {reason}
+
+
 def test_threads_generate_from_one_model():
     model, stock = twins("gemma2")
     texts = [prompts(1, length) for length in range(3, 11)]
@@ -165,6 +218,17 @@ def test_threads_generate_from_one_model():
         assert error_of(own, generated(stock, ids, 16)) < 2e-5
     assert_same(model, stock, count=16)
     assert_replayed(model)
+
+
+def test_threads_that_record_out_of_turn_leave_torch_compile_on():
+    """The first to begin is the first to end."""
+    modes = [Operators(None), Operators(None)]
+    with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        for pool, mode in zip((first, second), modes, strict=True):
+            pool.submit(mode.__enter__).result()
+        for pool, mode in zip((first, second), modes, strict=True):
+            pool.submit(mode.__exit__, None, None, None).result()
+    assert not torch.utils._python_dispatch.is_in_torch_dispatch_mode()
 
 
 def saved_and_loaded(model):

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._host import is_plain_tensor
+from .prelude import SIMPLE
 from .reasons import Declined, Differs, is_library
 
 HALVES = ("self_attention_cache", "cross_attention_cache")
@@ -21,7 +22,7 @@ LAYER_CLASSES = ("DynamicLayer", "DynamicSlidingWindowLayer")
 LEAST_SPARE, SPARE_SHARE = 32, 1 / 16  # positions
 OTHER_RELEASE = "its cache works unlike that of any release of transformers that mmm knows"
 
-_SIMPLE = (bool, int, float, str, type(None), type, torch.dtype, torch.device)
+_SETTINGS = (*SIMPLE, type, torch.dtype, torch.device)
 
 _known: dict[Hashable, bool] = {}  # whether each kind of update behaves as a Room does
 
@@ -43,15 +44,18 @@ def signature(cache: Any) -> Hashable:
             x = tuple(map(type, x))
         elif name == "is_updated":
             x = len(x), all(x.values())
-        elif not isinstance(x, _SIMPLE):
+        elif not isinstance(x, _SETTINGS):
             raise Declined(f"its cache holds {name!r}, which mmm does not know")
         state += name, x
     return tuple(state)
 
 
+def _layer_classes(cache: Any) -> list[type]:
+    return [type(layer) for half in halves_of(cache) for layer in half.layers]
+
+
 def classes_of(cache: Any) -> set[type]:
-    halves = halves_of(cache)
-    return {type(x) for half in halves for x in (cache, half, *half.layers)}
+    return {type(cache), *map(type, halves_of(cache)), *_layer_classes(cache)}
 
 
 def has_past(cache: Any, index: int) -> bool:
@@ -63,18 +67,16 @@ def has_past(cache: Any, index: int) -> bool:
     if not layers or (index >= len(layers) and getattr(own, "layer_class_to_replicate", None)):
         return False
     layer = layers[min(index, len(layers) - 1)]
-    _check_class(layer)
+    _check_class(type(layer))
     return bool(layer.get_seq_length())
 
 
 def check_all_classes(cache: Any) -> None:
-    for half in halves_of(cache):
-        for layer in half.layers:
-            _check_class(layer)
+    for kind in _layer_classes(cache):
+        _check_class(kind)
 
 
-def _check_class(layer: Any) -> None:
-    kind = type(layer)
+def _check_class(kind: type) -> None:
     if kind.__name__ not in LAYER_CLASSES or kind.__module__ != "transformers.cache_utils":
         raise Declined(f"its cache has a {kind.__name__}, and only dynamic ones are replayed")
 
@@ -113,14 +115,15 @@ def _behaves_as_known(cache: Any, layer: Any) -> bool:
 
 def check_layer(cache: Any, layer: Any) -> None:
     """`cache` is the half that holds it."""
-    _check_class(layer)
-    kind = type(layer)
+    _check_class(kind := type(layer))
     updates = (type(cache).update, kind.update)
     is_stock = is_library(vars(sys.modules[type(cache).__module__]))
     if not (is_stock and all(is_library(getattr(x, "__globals__", {})) for x in updates)):
         raise Declined(OTHER_RELEASE)
     if getattr(cache, "offloading", False):
         raise Declined("its cache is offloaded")
+    if vars(layer).get("sliding_window", 2) < 2:  # which transformers takes to keep every key
+        raise Declined("its sliding window has no room for an earlier token")
     key = (*updates, kind.get_seq_length, _window(layer)[1])
     if key not in _known:
         try:
@@ -132,9 +135,9 @@ def check_layer(cache: Any, layer: Any) -> None:
 
 
 class Layout(NamedTuple):
-    """Of one layer: all that does not change as it grows."""
+    """Of one layer: all that does not change as it grows, but its class, which is in the
+    signature."""
 
-    kind: type
     attributes: int
     window: tuple[int | None, bool]
     dtype: torch.dtype
@@ -153,7 +156,7 @@ def layout_of(layer: Any) -> Layout | None:
         return None
     (batch, heads, _, width), attributes = keys.shape, len(vars(layer))
     widths = width, values.shape[3]
-    return Layout(type(layer), attributes, _window(layer), keys.dtype, batch, heads, widths)
+    return Layout(attributes, _window(layer), keys.dtype, batch, heads, widths)
 
 
 class Extent(NamedTuple):

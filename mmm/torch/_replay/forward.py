@@ -13,7 +13,7 @@ from torch import nn
 
 from .._model.report import NOT_RUN
 from .cache import check_all_classes, has_past
-from .guards import arguments
+from .guards import arguments, compiled
 from .reasons import Declined, reason_for
 from .recording.recorder import Recorder
 from .recordings import RECORDING, SIDE_EFFECT, Known, Recordings
@@ -92,10 +92,12 @@ class ReplayedForward:
         step: Callable[[], Any] = functools.partial(forward, *args, **kwargs)
         self._last_forward = id(vars(module).get("forward"))
         if _thread.is_watched:
-            self.reason, self._was_enclosed = RECORDING, True
+            self.reason = RECORDING
             if _thread.recorder and self.index is not None:
                 _thread.recorder.enter_block(self, arguments.tokens_of(args, kwargs))
-            return step()
+            result = step()
+            self._was_enclosed = not compiled.was_entered()
+            return result
         try:
             step = self._choose(step, args, kwargs)
         except Exception as error:

@@ -14,6 +14,8 @@ from torch import Tensor
 
 from .reasons import Differs
 
+SIMPLE = (type(None), bool, int, float, str)
+
 _SIGNS = {"add": "+", "sub": "-", "mul": "*", "eq": "==", "ne": "!=", "lt": "<", "gt": ">"}
 _OPERATORS = {getattr(operator, name): f"({{}}) {sign} ({{}})" for name, sign in _SIGNS.items()}
 _OPERATORS[operator.getitem] = "{}[{}]"

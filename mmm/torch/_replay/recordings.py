@@ -12,6 +12,7 @@ from torch import nn
 
 from ..._native.cache import ProgramCache
 from .cache import classes_of
+from .guards import compiled
 from .guards.hooks import is_capturing
 from .guards.reach import Reach
 from .guards.watch import Watch
@@ -85,9 +86,15 @@ class Recordings:
 
     def observe(self, known: Known, step: Callable[[], Any]) -> tuple[Any, str]:
         """Returns the step's result, and what to report of it."""
-        result = step()
-        known.is_observed = self.watch.holds_exactly()
-        return result, RECORDING if known.is_observed else SIDE_EFFECT
+        with compiled.looking():
+            result = step()
+        known.is_observed = False
+        if not self.watch.holds_exactly():
+            return result, SIDE_EFFECT
+        if compiled.was_entered():
+            return result, known.decline(compiled.COMPILED)
+        known.is_observed = True
+        return result, RECORDING
 
     def recorder(self, given: Sequence[Any], cache: Any) -> Recorder:
         for kind in classes_of(cache):

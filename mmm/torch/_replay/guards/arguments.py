@@ -11,11 +11,11 @@ from torch import Tensor
 from ..._host import can_bypass_torch, is_plain_tensor
 from .. import cache as caches
 from ..outputs import is_model_output
+from ..prelude import SIMPLE
 from ..reasons import Declined
 from .hooks import has_global_hooks
 
 MOST_TOKENS = 8
-SIMPLE = (type(None), bool, int, float, str)
 
 _DECODER_TOKENS = ("decoder_input_ids", "decoder_inputs_embeds")
 _TOKENS = ("input_ids", "inputs_embeds", "hidden_states")

@@ -53,6 +53,15 @@ class Operators(TorchDispatchMode):
     def _should_skip_dynamo(cls) -> bool:
         return False  # which would import it, and nothing here is compiled
 
+    # torch's own also save and restore flags of the whole process. Threads that did so out of turn
+    # would leave those set, and torch.compile off for good.
+    def __enter__(self) -> "Operators":
+        torch._C._push_on_torch_dispatch_stack(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        torch._C._pop_torch_dispatch_stack(None)
+
     def __torch_dispatch__(
         self, operator: Any, types: object, args: Any = (), kwargs: Any = None
     ) -> Any:

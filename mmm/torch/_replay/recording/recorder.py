@@ -14,12 +14,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..guards.arguments import SIMPLE
 from ..lowering.graph import Graph
 from ..lowering.translator import Translator
 from ..operation import Operation, storage_of, tensors_in
 from ..outputs import is_model_output, rebuilt
-from ..prelude import Argument, Call, Constant, Node, leaves, mapped
+from ..prelude import SIMPLE, Argument, Call, Constant, Node, leaves, mapped
 from ..reasons import READS_POSITION, READS_VALUES, WRITES, Declined, is_library, reason_for
 from .layers import LayerSpies
 from .lengths import Length, symbolic
