@@ -131,6 +131,7 @@ class ReplayedForward:
         known.is_observed |= self._was_enclosed
         if self.index is None:
             check_all_classes(cache)
+        recordings.watch_classes_of(cache)
         recorder = None
         if known.is_observed:
             self._pay()

@@ -89,16 +89,18 @@ class Recordings:
         with compiled.looking():
             result = step()
         known.is_observed = False
-        if not self.watch.holds_exactly():
+        if not self.watch.holds():
             return result, SIDE_EFFECT
         if compiled.was_entered():
             return result, known.decline(compiled.COMPILED)
         known.is_observed = True
         return result, RECORDING
 
-    def recorder(self, given: Sequence[Any], cache: Any) -> Recorder:
+    def watch_classes_of(self, cache: Any) -> None:
         for kind in classes_of(cache):
             self.watch.add_class(kind)
+
+    def recorder(self, given: Sequence[Any], cache: Any) -> Recorder:
         return Recorder(given, cache, self._tensors)
 
     def record(self, known: Known, step: Callable[[], Any], recorder: Recorder) -> tuple[Any, str]:

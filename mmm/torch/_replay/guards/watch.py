@@ -101,15 +101,12 @@ class Watch:
                     if (new := change(x)) is not x:
                         own[key] = new
 
-    def holds_exactly(self) -> bool:
-        return all(map(Fact.holds, list(self._facts.values())))
-
     def holds(self) -> bool:
         """The first call is slow, as is one after a change that turns out not to matter."""
         if self._quick():
             return True
         quick = self._new_quick_check()
-        if holds := self.holds_exactly():
+        if holds := all(map(Fact.holds, list(self._facts.values()))):
             self._quick = quick
         return holds
 
