@@ -149,8 +149,11 @@ def products_by_parts(share, policy, rng, prepare):
             (1, 203, 70, 68, 64),
             (2, 9, 128, 9, 128),
             (7, 130, 200, 33, 128),
+            (1, 4100, 3, 4100, 64),
+            *((m, 29, 1221, 15, 1152) for m in range(1, 10)),
         ):
-            w = prepare(integers(rng, (k, n)), storage)
+            scales = 2.0 ** rng.integers(-3, 1, (k, -(-n // 64))).repeat(64, 1)[:, :n]
+            w = prepare(integers(rng, (k, n)) * scales.astype("f"), storage)
             x, bias = share(integers(rng, (m, k), live=0.7)), share(integers(rng, (n,)))
             parts = share(np.full((-(-k // depth) * m, n), np.nan, "f"))
             job = steps.Job(m, k, n, m, depth, cols, a=Operand(x).native())

@@ -3,7 +3,7 @@
 // bias.
 #pragma once
 
-#include "multiply/gemv.h"
+#include "decode/streams.h"
 
 namespace mmm::gemv_parts {
 
@@ -14,8 +14,11 @@ inline void run(const Job& job, int64_t task, Scratch scratch) {
   Output c = job.c;
   c.matrix.rows.first += part * job.m;
   if (part) c.bias = nullptr;
-  gemv::multiply<true>(job, c, result_tile(job, task % tiles), piece(part, job.tile_depth, job.k),
-                       scratch);
+  const Tile tile = result_tile(job, task % tiles);
+  gemv::multiply(job, c, tile, piece(part, job.tile_depth, job.k), scratch,
+                 [&](auto storage, gemv::Chunk chunk, Real* sums, int64_t stride, Scratch) {
+                   streams::Product<decltype(storage)>(job.b, chunk, tile, sums, stride).add();
+                 });
 }
 
 inline const Register<tasks, run, gemv::scratch_bytes> kGemvParts("gemv_parts");

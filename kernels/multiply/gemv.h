@@ -15,23 +15,9 @@ namespace mmm::gemv {
 // Rows of B that are read side by side: enough to keep memory busy. More long ones would evict
 // each other, but short ones need more to pay for starting a group.
 inline constexpr int kDepths = 8, kShortDepths = 16, kShortBytes = 512;
-// In their place for one row that may be summed in any order, where fewer are faster.
-inline constexpr int kStreams = 4;
-
 inline constexpr int kMostRows = 4;      // whose sums are in registers together
 inline constexpr int kChunk = 4096;      // depths of A that are listed together
 inline constexpr int kStep = kScaleRun;  // columns: a cache line of the narrowest storage
-
-// A storage whose scales go into the entries of A, and not into each vector of B. That saves up to
-// a quarter of the arithmetic, and rounds differently from every other kernel.
-template <class Storage>
-struct Folded : Storage {};
-
-template <class Storage>
-inline constexpr bool kFolded = false;
-
-template <class Storage>
-inline constexpr bool kFolded<Folded<Storage>> = true;
 
 // Some live depths. a[d * rows + row] meets lines[d], and the group after it is fetched meanwhile.
 template <class Storage>
@@ -47,16 +33,6 @@ template <int kRows, bool kFetch, class Storage>
 [[gnu::always_inline]] inline void add_step(Group<Storage> group, const Real* a, int64_t col,
                                             Real* sums, int64_t stride) {
   constexpr int kVectors = min(kStep / kLanes, simd::kRegisters / 2 / (kRows == 3 ? 4 : kRows));
-  // If the step takes several passes, they share the scaled entries of A.
-  constexpr bool kFoldsOnce = kFolded<Storage> && kVectors * kLanes < kStep;
-  Real folded[kShortDepths][kRows];
-  if constexpr (kFoldsOnce)
-    for (int64_t d = 0; d < group.size; ++d) {
-      const Real scale = value_of(group.scales[d][uint64_t(col) / kStep]);
-      Real row[kRows];
-      memcpy(row, a + d * group.rows, sizeof row);
-      for (int i = 0; i < kRows; ++i) folded[d][i] = row[i] * scale;
-    }
 #pragma GCC unroll 1
   for (int64_t first = col; first < col + kStep; first += kVectors * kLanes) {
     Vec sum[kRows][kVectors];
@@ -70,17 +46,14 @@ template <int kRows, bool kFetch, class Storage>
         prefetch<2>(group.lines[d + group.size], kVectors * kLanes * sizeof(Entry<Storage>),
                     first * sizeof(Entry<Storage>));
       Vec scale{}, x[kRows];
-      if constexpr (Storage::kScaled && !kFoldsOnce)
+      if constexpr (Storage::kScaled)
         scale = simd::broadcast(value_of(group.scales[d][uint64_t(col) / kStep]));
 #pragma GCC unroll 4
-      for (int i = 0; i < kRows; ++i) {
-        x[i] = simd::broadcast(kFoldsOnce ? folded[d][i] : a[d * group.rows + i]);
-        if constexpr (kFolded<Storage> && !kFoldsOnce) x[i] *= scale;
-      }
+      for (int i = 0; i < kRows; ++i) x[i] = simd::broadcast(a[d * group.rows + i]);
 #pragma GCC unroll 16
       for (int v = 0; v < kVectors; ++v) {
         Vec b = Storage::widen(group.lines[d] + first + v * kLanes);
-        if constexpr (Storage::kScaled && !kFolded<Storage>) b *= scale;
+        if constexpr (Storage::kScaled) b *= scale;
 #pragma GCC unroll 4
         for (int i = 0; i < kRows; ++i) sum[i][v] = simd::fma(x[i], b, sum[i][v]);
       }
@@ -150,26 +123,14 @@ inline Chunk read_chunk(const Matrix& a, Range rows, Range depths, Scratch& scra
   return {depths, lines, live, Line(any, depths.size).find_live(live)};
 }
 
-// Puts the live depths in such an order that those of a group lie far apart, and each is followed
-// by its neighbour in the next group. The CPU's own prefetcher then sees several long streams,
-// where short rows in a row are only one. int8 gains nothing, since widening it takes as long as
-// memory.
-inline void spread(Chunk& chunk, Scratch& scratch) {
-  const uint16_t* const live = chunk.live;
-  uint16_t* const dealt = scratch.take<uint16_t>(chunk.count);
-  const int64_t length = chunk.count / kStreams;
-  for (int64_t stream = 0; stream < kStreams; ++stream)
-    for (int64_t e = 0; e < length; ++e) dealt[e * kStreams + stream] = live[stream * length + e];
-  for (int64_t e = length * kStreams; e < chunk.count; ++e) dealt[e] = live[e];
-  chunk.live = dealt;
-}
-
 template <class Storage>
-void add_chunk(const Matrix b, const Chunk chunk, Tile tile, int64_t depths, Real* sums,
-               int64_t stride, Scratch scratch) {
+void add_chunk(const Matrix b, const Chunk chunk, Tile tile, Real* sums, int64_t stride,
+               Scratch scratch) {
   const int64_t rows = tile.rows.size, count = chunk.count,
                 first_col = b.cols.first + tile.cols.first;
   const int64_t whole = tile.cols.size / kStep * kStep, rest = tile.cols.size - whole;
+  const int64_t depths =
+      tile.cols.size * sizeof(Entry<Storage>) <= kShortBytes ? kShortDepths : kDepths;
   const Entry<Storage>* const data = static_cast<const Entry<Storage>*>(b.data);
   const auto** const lines = scratch.take<const Entry<Storage>*>(count + kShortDepths);
   const auto** const scales = scratch.take<const Bfloat16*>(count + kShortDepths);
@@ -211,9 +172,9 @@ void add_chunk(const Matrix b, const Chunk chunk, Tile tile, int64_t depths, Rea
   }
 }
 
-// C[tile] = A[tile, depths] * B[depths, tile]
-template <bool kAnyOrder>
-void multiply(const Job& job, const Output& c, Tile tile, Range depths, Scratch scratch) {
+// C[tile] = A[tile, depths] * B[depths, tile], by add(storage, chunk, sums, stride, scratch).
+template <class Add>
+void multiply(const Job& job, const Output& c, Tile tile, Range depths, Scratch scratch, Add add) {
   assert(stored_by_rows(job.b) && !job.b.mask && !job.b.cols.select && job.tile_cols % kStep == 0);
   const Range rows = tile.rows, cols = tile.cols;
   const int64_t stride = round_up(cols.size, kStep) + kCacheLine / sizeof(Real);
@@ -225,29 +186,24 @@ void multiply(const Job& job, const Output& c, Tile tile, Range depths, Scratch 
   for (int64_t index = 0; index * kChunk < depths.size; ++index) {
     Scratch own = scratch;
     const Range part = piece(index, kChunk, depths.size);
-    Chunk chunk = read_chunk(job.a, rows, {depths.first + part.first, part.size}, own);
-    with_storage(job.b.storage, [&](auto storage) {
-      using Storage = decltype(storage);
-      using Used = std::conditional_t<kAnyOrder && Storage::kScaled, Folded<Storage>, Storage>;
-      const bool is_short = cols.size * sizeof(Entry<Storage>) <= kShortBytes;
-      const bool is_one = kAnyOrder && rows.size == 1;
-      if (is_one && !Storage::kScaled) spread(chunk, own);
-      const int64_t group = is_one ? kStreams : is_short ? kShortDepths : kDepths;
-      add_chunk<Used>(job.b, chunk, tile, group, sums, stride, own);
-    });
+    const Chunk chunk = read_chunk(job.a, rows, {depths.first + part.first, part.size}, own);
+    with_storage(job.b.storage, [&](auto storage) { add(storage, chunk, sums, stride, own); });
   }
   for (int64_t i = 0; i < rows.size; ++i) writer.write(rows.first + i, sums + i * stride);
 }
 
 inline void run(const Job& job, int64_t task, Scratch scratch) {
-  multiply<false>(job, job.c, result_tile(job, task), {0, job.k}, scratch);
+  const Tile tile = result_tile(job, task);
+  multiply(job, job.c, tile, {0, job.k}, scratch, [&](auto storage, Chunk chunk, auto... rest) {
+    add_chunk<decltype(storage)>(job.b, chunk, tile, rest...);
+  });
 }
 
 inline int64_t scratch_bytes(const Job& job) {
   const int64_t depths = min(job.k, kChunk);
   const int64_t per_row = line_bytes(job.tile_cols) + 2 * line_bytes(depths);
   const int64_t pointers = 2 * (depths + kShortDepths) * sizeof(void*);
-  return Writer::scratch_bytes(job.c, job.tile_cols) + (job.tile_rows + 2) * per_row + pointers +
+  return Writer::scratch_bytes(job.c, job.tile_cols) + (job.tile_rows + 1) * per_row + pointers +
          reader_bytes(job.a, depths) + line_bytes(kShortDepths * kStep);
 }
 

@@ -170,6 +170,12 @@ class Extent(NamedTuple):
     seen: int  # by a sliding window, in all
 
 
+def _with_room(x: Tensor, spare: int) -> Tensor:
+    if spare:  # zeros, since a pickle has all of it
+        x = torch.cat((x, x.new_zeros((*x.shape[:2], spare, x.shape[3]))), 2)
+    return x.contiguous()
+
+
 class Room:
     """Positions `start` to `stop` of its two tensors are the layer's keys and values."""
 
@@ -178,17 +184,9 @@ class Room:
         self.reach, self.forgets = layout.window
         self.start, self.stop = 0, layer.keys.shape[2]
         self.capacity = self.stop + spare
-        self.tensors = [self._with_room(x) for x in (layer.keys, layer.values)]
+        self.tensors = [_with_room(x, spare) for x in (layer.keys, layer.values)]
         self.row_bytes = [x.shape[3] * x.element_size() for x in self.tensors]
         self.advance(0)
-
-    def _with_room(self, x: Tensor) -> Tensor:
-        if self.capacity == self.stop:
-            return x.contiguous()
-        room = x.new_empty((*x.shape[:2], self.capacity, x.shape[3]))
-        room.narrow(2, 0, self.stop).copy_(x)
-        room.narrow(2, self.stop, self.capacity - self.stop).zero_()  # a pickle has all of it
-        return room
 
     def is_of(self, layer: Any) -> bool:
         own = vars(layer)
