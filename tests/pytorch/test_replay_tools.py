@@ -181,12 +181,30 @@ def test_a_compiled_part_stays_compiled(way):
     assert len(calls) == 1 + 6 + 2
 
 
-def test_an_operation_that_compiles_itself():
+@pytest.mark.parametrize(("length", "is_debugged"), [(0, False), (8, False), (8, True)])
+def test_an_operation_that_compiles_itself(length, is_debugged):
+    """From this length on: the observed step is the first to meet it, or the recorded one."""
     model, stock = twins()
+    name = cache_name()
+    torch._dynamo.reset()
     for own in (model, stock):
-        act = own.model.layers[0].mlp.act_fn
-        act.forward = lambda x: torch.cond(x.sum() > 0, lambda v: v.tanh(), lambda v: v.sin(), (x,))
-    close(*(Stepper(x).logits(2) for x in (model, stock)), **near)
+        attention = own.model.layers[0].self_attn
+
+        def forward(hidden_states, attention=attention, **kwargs):
+            x = hidden_states
+            if kwargs[name].get_seq_length() >= length:
+                x = torch.cond(x.sum() > 0, lambda v: v.tanh(), lambda v: v.sin(), (x,))
+            return type(attention).forward(attention, x, **kwargs)
+
+        attention.forward = forward
+    ids, before = prompts(1, 7), sys.gettrace()
+    sys.settrace(debugger := (lambda *_: None) if is_debugged else None)
+    try:
+        found = generated(model, ids, 6)
+        assert (sys.gettrace(), sys.getprofile()) == (debugger, None)
+    finally:
+        sys.settrace(before)
+    assert error_of(found, generated(stock, ids, 6)) < 2e-5
     assert list(reasons(model)) == ["a part of it is under torch.compile", None]
 
 

@@ -4,6 +4,7 @@ A decoding step of a new signature runs as it is, and the watch then shows any s
 is recorded. A signature has a few recordings, as for before and after a sliding window is full.
 """
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -74,6 +75,7 @@ class Recordings:
             self._obstacle = reason_for(error)
         self.watch, self._tensors = reach.watch, reach.tensors
         self._has_capturing_hooks = reach.has_capturing_hooks
+        self._has_users_code = reach.has_users_code
         self._known = ProgramCache(MOST_SIGNATURES)
 
     def known(self, signature: Hashable) -> Known:
@@ -104,11 +106,17 @@ class Recordings:
         return Recorder(given, cache, self._tensors)
 
     def record(self, known: Known, step: Callable[[], Any], recorder: Recorder) -> tuple[Any, str]:
-        result, recording = recorder.run(step)
+        # A user's code may take a branch that the observed step did not. The libraries compile at
+        # every step or at none, and looking makes recording half as slow again.
+        looks = self._has_users_code
+        guard = compiled.looking(refuses=True) if looks else contextlib.nullcontext()
+        result, recording = recorder.run(step, guard)
         known.is_observed = False
         if not self.watch.holds():
             self.watch.change_new(settled)
             return result, SIDE_EFFECT
+        if looks and compiled.was_entered():
+            recording = compiled.COMPILED
         if isinstance(recording, str):
             return settled(result), known.decline(recording)
         try:

@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any
 
+from ..reasons import Declined
+
 COMPILED = "a part of it is under torch.compile"
 
 
@@ -27,16 +29,19 @@ def was_entered() -> bool:
 
 
 @contextlib.contextmanager
-def looking() -> Iterator[None]:
-    # A profiler's hook cannot be put back once it was taken off, but a debugger's can.
-    is_profiled = sys.getprofile() is not None
-    install: Callable[[Any], None] = sys.settrace if is_profiled else sys.setprofile
-    before = sys.gettrace() if is_profiled else None
+def looking(*, refuses: bool = False) -> Iterator[None]:
+    """If it refuses, a compiled call raises Declined before the compiler has seen anything."""
+    # A debugger's hook is the cheaper, and unlike a profiler's it can be put back once taken off.
+    spares_debugger = sys.gettrace() is not None and sys.getprofile() is None
+    install: Callable[[Any], None] = sys.setprofile if spares_debugger else sys.settrace
+    before = None if spares_debugger else sys.gettrace()
 
     def look(frame: FrameType, *_: object) -> None:
         if frame.f_code.co_name == "compile_wrapper":
             _thread.was_entered = True
             install(before)  # or this too would be compiled
+            if refuses:
+                raise Declined(COMPILED)
 
     _thread.was_entered = False
     try:

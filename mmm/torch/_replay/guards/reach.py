@@ -103,7 +103,7 @@ class Reach:
         self.watch, self._root = watch, root
         self.tensors: dict[int, Tensor] = {}
         self.has_capturing_hooks = False
-        self._has_users_code = False
+        self.has_users_code = False
         self._seen: dict[tuple[int, Hashable], object] = {}
         self._names = set(_ALWAYS_RUN)
         self._waiting: dict[str, list[tuple[Any, bool]]] = collections.defaultdict(list)
@@ -116,7 +116,7 @@ class Reach:
             x, strictly = self._work.pop()
             if not isinstance(x, _CONSTANTS) and self._is_new(x, strictly):
                 self._visit(x, strictly)
-        for tensor in self.tensors.values() if self._has_users_code else ():
+        for tensor in self.tensors.values() if self.has_users_code else ():
             self.watch.add_dict(vars(tensor))
 
     def _is_new(self, x: object, way: Hashable) -> bool:
@@ -226,7 +226,7 @@ class Reach:
             is_users = False
         elif is_users:
             self._check_package(home, function.__name__)
-            self._has_users_code = True
+            self.has_users_code = True
             self.watch.add(_function_state, function)
             self._follow([function.__defaults__, function.__kwdefaults__, vars(function)], True)
             for name in _operands(code, "IMPORT_NAME"):

@@ -71,12 +71,15 @@ class Recorder:
         for index, x in enumerate(given):
             self._take_argument(x, Argument(index))
 
-    def run(self, step: Callable[[], Any]) -> tuple[Any, Recording | str]:
-        """The step's result, and its recording or why there is none."""
+    def run(
+        self, step: Callable[[], Any], guard: contextlib.AbstractContextManager[None]
+    ) -> tuple[Any, Recording | str]:
+        """The step's result, and its recording or why there is none. If it fails under the modes
+        and the guard, it is run again without them."""
         spies = LayerSpies(self, self._cache)
         try:
             try:
-                with spies.installed(), Functions(self), Operators(self):
+                with spies.installed(), Functions(self), Operators(self), guard:
                     result = step()
             except Exception as error:  # perhaps only for having been watched
                 self.decline(f"it failed while it was recorded: {error!r}")
