@@ -158,6 +158,12 @@ struct Softmax {
   float most;
 };
 
+template <class T>
+[[gnu::always_inline]] inline void fetch(const T* lines, int64_t width, Range positions) {
+  prefetch<2>(lines, positions.size * width * sizeof(T), positions.first * width * sizeof(T));
+}
+
+// If it `fetches`, values arrive while it works on keys, and the next keys while on values.
 template <class Storage>
 void add_stretch(const Attend& step, int64_t head, int64_t row, Range positions, const float* query,
                  Softmax& softmax, float* sums, bool fetches) {
@@ -167,12 +173,8 @@ void add_stretch(const Attend& step, int64_t head, int64_t row, Range positions,
   alignas(Vec) float scores[kStretch];
   Vec most = simd::broadcast(softmax.most);
   for (int64_t t = 0; t < positions.size; t += kLanes) {
-    if (fetches) {
-      const int64_t key_bytes = key_width * sizeof *keys, value_bytes = value_width * sizeof *keys;
-      prefetch<2>(keys, kLanes * key_bytes, (kStretch + t) * key_bytes);
-      prefetch<2>(values, kLanes * value_bytes, (kStretch + t) * value_bytes);
-    }
     const int64_t count = positions.size - t, position = positions.first + t;
+    if (fetches) fetch(values, value_width, {t, min(count, kLanes)});
     const Vec products = dots<Storage>(query, keys + t * key_width, count, key_width);
     const Vec own = finished(step, products, row, position, count);
     simd::store(scores + t, own);
@@ -188,6 +190,8 @@ void add_stretch(const Attend& step, int64_t head, int64_t row, Range positions,
     simd::store(scores + t, weights);
     softmax.totals += weights;
   }
+  const int64_t later = step.keys.length - positions.end();
+  if (fetches) fetch(keys, key_width, {kStretch, min(later, kStretch)});
   add_values<Storage>(sums, kept[0], scores, values, positions.size, value_width);
 }
 
@@ -227,9 +231,9 @@ inline void run(const Attend& step, int64_t task, Scratch scratch) {
   with_unscaled(step.keys.storage, [&](auto storage) {
     for (int64_t index = 0; index * kStretch < length; ++index)
       for (int64_t r = 0; r < rows; ++r)
-        add_stretch<decltype(storage)>(
-            step, head, first_row + r, piece(index, kStretch, length), queries + r * query_pitch,
-            softmaxes[r], sums + r * sum_pitch, r == 0 && (index + 1) * kStretch < length);
+        add_stretch<decltype(storage)>(step, head, first_row + r, piece(index, kStretch, length),
+                                       queries + r * query_pitch, softmaxes[r],
+                                       sums + r * sum_pitch, r == 0);
   });
   for (int64_t r = 0; r < rows; ++r)
     finish_row(step, first_row + r, softmaxes[r], sums + r * sum_pitch);

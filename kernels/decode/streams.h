@@ -14,7 +14,8 @@ namespace mmm::streams {
 
 using gemv::kMostRows, gemv::kStep;
 
-inline constexpr int kMostStreams = 4;  // more are slower
+inline constexpr int kMostStreams = 4;    // more are slower
+inline constexpr int kBytesAhead = 2048;  // that a stream is fetched, in whole rows
 
 // Each takes a register for each row of A, and one for B.
 constexpr int streams_for(int rows) {
@@ -82,12 +83,13 @@ class Product {
   template <int kFirst, int kStreams>
   [[gnu::noinline]] void add_streams() const {
     const int64_t length = chunk_.count / kStreams, whole = width_ / kStep * kStep;
+    const int64_t ahead = ceil_div(kBytesAhead, width_ * sizeof(Entry<Storage>));
     for (int64_t index = 0; index < length; ++index) {
       StoredLine<Storage> group[kStreams], next[kStreams];
 #pragma GCC unroll 8
       for (int s = 0; s < kStreams; ++s) {
         group[s] = line(s * length + index);
-        next[s] = line(s * length + min(index + 1, length - 1));
+        next[s] = line(s * length + min(index + ahead, length - 1));
         if constexpr (Storage::kScaled)
           prefetch<3>(next[s].scales, whole / kStep * sizeof(Bfloat16) + 1);
       }

@@ -239,7 +239,8 @@ def rooms_for(
             if layout_of(layer) != layout:
                 raise Differs
             # Beams are reordered at every step, so they would never use what is spare.
-            spare = max(LEAST_SPARE, int(layer.keys.shape[2] * SPARE_SHARE)) * is_kept
+            may_grow = room is None or is_kept
+            spare = max(LEAST_SPARE, int(layer.keys.shape[2] * SPARE_SHARE)) * may_grow
             room = known[place] = Room(layer, layout, tokens and tokens + spare)
             if not (extent := room.extent(layout, tokens)):
                 raise Differs
