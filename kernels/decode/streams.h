@@ -134,9 +134,11 @@ class Product {
         Vec x[kRows * kStreams];
 #pragma GCC unroll 16
         for (int e = 0; e < kRows * kStreams; ++e) x[e] = simd::broadcast(factors[e][lane]);
+        if (next) {
 #pragma GCC unroll 8
-        for (int s = 0; s < kStreams && next; ++s)
-          prefetch<2>(next[s].entries + col, kStep * sizeof(Entry<Storage>));
+          for (int s = 0; s < kStreams; ++s)
+            prefetch<2>(next[s].entries + col, kStep * sizeof(Entry<Storage>));
+        }
 #pragma GCC unroll 8
         for (int v = 0; v < kStep; v += kLanes) {
           Vec b[kStreams];
