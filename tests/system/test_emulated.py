@@ -2,10 +2,12 @@
 
 import pickle
 import platform
+import signal
+import sys
 
 import numpy as np
 import pytest
-from helpers import needs, real_operands, run_python, with_product
+from helpers import needs, real_operands, run, run_python, with_product
 
 import mmm
 
@@ -22,6 +24,7 @@ pytestmark = [
         pytest.param(("qemu-x86_64", "-cpu", cpu), *rest, marks=needs("qemu-x86_64"), id=cpu)
         for cpu, *rest in (
             ("Haswell", "avx2", "avx512", "avx512f"),
+            ("Haswell,-f16c", "generic", "avx2", "f16c"),
             ("Haswell,-xsave", "generic", "avx2", "avx2"),
             ("Nehalem", "generic", "avx2", "fma"),
         )
@@ -40,6 +43,8 @@ pytestmark = [
 def test_the_best_back_end_that_truly_runs(tmp_path, rng, prefix, expected, refused, lacking):
     if expected not in mmm.available_backends():
         pytest.skip(f"the host must list {expected}")
+    if run(*prefix, sys.executable, "-c", "import numpy", check=False).returncode == -signal.SIGILL:
+        pytest.skip("numpy alone dies on this CPU, as when OPENBLAS_CORETYPE names a newer one")
     x, w = real_operands(rng, 9, 70, 50)
     product = mmm.matmul(x, w, reproducible=True, backend=None if expected == "avx2" else expected)
     (tmp_path / "job").write_bytes(pickle.dumps((x, mmm.prepare(w), product)))
