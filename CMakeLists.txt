@@ -55,7 +55,7 @@ set(reals float double)
 
 # A step registers itself, so its header only has to be included. Models decode in float32 alone.
 set(folders_f64 io multiply pack scan)
-set(folders_f32 ${folders_f64} decode)
+set(folders_f32 ${folders_f64} decode planes)
 foreach(dtype IN LISTS dtypes)
   list(TRANSFORM folders_${dtype} REPLACE ".+" "kernels/\\0/*.h" OUTPUT_VARIABLE patterns)
   file(GLOB steps CONFIGURE_DEPENDS RELATIVE ${CMAKE_SOURCE_DIR}/kernels ${patterns})

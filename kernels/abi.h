@@ -6,7 +6,7 @@
 #include <stdint.h>
 
 // Raise it with a change that no fact shows: to a meaning, a signature or a packed format.
-#define MMM_ABI_VERSION 7
+#define MMM_ABI_VERSION 8
 
 #define MMM_EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -59,7 +59,8 @@ struct mmm_matrix {
   mmm_storage storage;
   void* scales;   // if it has any: one for each run, row after row; a row's last run may be short
   int64_t pitch;  // with scales: the entries of a stored row, which lie end to end from `data` on
-  MMM_FIELDS(Matrix, data, rows, cols, mask, keep, threshold, storage, scales, pitch)
+  int64_t height;  // with scales: the stored rows
+  MMM_FIELDS(Matrix, data, rows, cols, mask, keep, threshold, storage, scales, pitch, height)
 };
 
 enum mmm_activation : int64_t {

@@ -24,26 +24,32 @@ struct SetBits {
   }
 };
 
+// Lists a word's set bits at `end`, counting from `first`, and returns the list's new end.
+[[gnu::always_inline]] inline uint16_t* append_bits(uint64_t word, uint16_t first, uint16_t* end) {
+  typedef uint16_t Eight __attribute__((vector_size(16)));
+  static constexpr SetBits kTable;
+  Eight start = Eight{} + first;
+#pragma GCC unroll 8
+  for (int shift = 0; shift < kWordBits; shift += 8, start += 8) {
+    const uint8_t byte = word >> shift;
+    Eight found;
+    memcpy(&found, kTable.positions[byte], sizeof found);
+    found += start;
+    memcpy(end, &found, sizeof found);
+    end += simd::kCountsBits ? __builtin_popcount(byte) : kTable.counts[byte];
+  }
+  return end;
+}
+
 // Lists the set bits among the first `size`, and returns how many. word_at(i) gives the bits from
 // i on, and is called once for each multiple of kWordBits, in order.
 template <class WordAt>
 [[gnu::always_inline]] inline int64_t list_bits(int64_t size, uint16_t* positions, WordAt word_at) {
-  typedef uint16_t Eight __attribute__((vector_size(16)));
-  static constexpr SetBits kTable;
-  Eight first{};
   uint16_t* end = positions;
   uint64_t word = word_at(0);
   for (int64_t next = kWordBits;; next += kWordBits) {
     const uint64_t upcoming = next < size ? word_at(next) : 0;
-#pragma GCC unroll 8
-    for (int shift = 0; shift < kWordBits; shift += 8, first += 8) {
-      const uint8_t byte = word >> shift;
-      Eight found;
-      memcpy(&found, kTable.positions[byte], sizeof found);
-      found += first;
-      memcpy(end, &found, sizeof found);
-      end += simd::kCountsBits ? __builtin_popcount(byte) : kTable.counts[byte];
-    }
+    end = append_bits(word, uint16_t(next - kWordBits), end);
     if (next >= size) return end - positions;
     word = upcoming;
   }

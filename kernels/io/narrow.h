@@ -1,8 +1,8 @@
 // Lines in narrow storage are widened as they are read and narrowed as they are written, so that of
-// the kernels only gemv and column_dots know about it.
+// the kernels only those for a few rows know about it.
 #pragma once
 
-#include "io/storages.h"
+#include "io/planes.h"
 
 namespace mmm {
 
@@ -22,6 +22,23 @@ template <class Visit>
   if constexpr (kNarrows)
     if (storage != MMM_FULL) return visit_nth(storage - 1, visit, NarrowStorages{});
   visit(Full{});
+}
+
+// The same, for a kernel that reads entries where they lie.
+template <class Visit>
+[[gnu::always_inline]] inline void with_entries(mmm_storage storage, Visit visit) {
+  with_storage(storage, [&](auto own) {
+    if constexpr (kInPlanes<decltype(own)>)
+      __builtin_trap();
+    else
+      visit(own);
+  });
+}
+
+inline bool is_in_planes(const Matrix& x) {
+  bool found;
+  with_storage(x.storage, [&](auto storage) { found = kInPlanes<decltype(storage)>; });
+  return found;
 }
 
 inline bool is_narrow(const Matrix& x) { return kNarrows && x.storage != MMM_FULL; }
@@ -55,8 +72,12 @@ template <class Storage, class Finish>
                                          Real* target) {
   with_storage(x.storage, [&](auto storage) {
     using Storage = decltype(storage);
-    const auto* p = static_cast<const Entry<Storage>*>(x.data) + offset;
-    if constexpr (Storage::kScaled) {
+    [[maybe_unused]] const auto* p = static_cast<const Entry<Storage>*>(x.data) + offset;
+    if constexpr (kInPlanes<Storage>) {
+      int64_t row = offset / x.pitch, col = offset % x.pitch;
+      for (int64_t i = 0; i < count; i += x.pitch - std::exchange(col, 0))
+        Planes(x).widen(row++, {col, min(count - i, x.pitch - col)}, reinterpret_cast<float*>(target + i));
+    } else if constexpr (Storage::kScaled) {
       int64_t col = offset % x.pitch;
       const Bfloat16* scale = scale_at(x, offset / x.pitch, col);
       for (int64_t i = 0; i < count; ++scale) {
@@ -79,8 +100,11 @@ template <class Storage, class Finish>
   bool held = true;
   with_storage(x.storage, [&](auto storage) {
     using Storage = decltype(storage);
-    auto* p = static_cast<Entry<Storage>*>(x.data) + row * x.rows.stride + cols.first;
-    if constexpr (Storage::kScaled) {
+    [[maybe_unused]] auto* p = static_cast<Entry<Storage>*>(x.data) + row * x.rows.stride + cols.first;
+    if constexpr (kInPlanes<Storage>) {
+      for (int64_t i = 0; i < cols.size; i += kScaleRun)
+        held &= Planes(x).quantize(row, (cols.first + i) / kScaleRun, reinterpret_cast<const float*>(values + i));
+    } else if constexpr (Storage::kScaled) {
       for (int64_t i = 0; i < cols.size; i += kScaleRun)
         held &= Storage::quantize(values + i, min(kScaleRun, cols.size - i), p + i,
                                   scale_at(x, row, cols.first + i));

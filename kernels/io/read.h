@@ -23,15 +23,24 @@ inline bool stored_by_rows(const Matrix& x) { return x.cols.stride == 1; }
 // The width at which to read x, for a step that is free to choose.
 inline int64_t line_width(const Matrix& x) { return stored_by_rows(x) ? kMaxLine : kMaxLine / 4; }
 
-// Where a row of a row-major matrix is stored, from its column `col` on: in entries, and as an
-// address, which for narrow storage is only good to prefetch.
+// Where a row of a row-major matrix is stored, from its column `col` on: in entries, and unless it
+// is narrow, as an address.
 inline int64_t stored_offset(const Matrix& x, int64_t row, int64_t col) {
   return stored_index(x.rows, row) * x.rows.stride + stored_index(x.cols, col);
 }
 
 inline const Real* stored_row(const Matrix& x, int64_t row, int64_t col) {
-  const char* data = static_cast<const char*>(x.data);
-  return reinterpret_cast<const Real*>(data + stored_offset(x, row, col) * entry_bytes(x));
+  return static_cast<const Real*>(x.data) + stored_offset(x, row, col);
+}
+
+// Fetches some bytes of such a row, which may reach past it. In planes, each has half of them.
+template <int kLocality>
+[[gnu::always_inline]] inline void fetch_row(const Matrix& x, int64_t row, int64_t col,
+                                             int64_t bytes, int64_t skip_bytes = 0) {
+  if (is_in_planes(x))
+    return Planes(x).fetch<kLocality>(stored_index(x.rows, row), stored_index(x.cols, col), bytes,
+                                      skip_bytes);
+  prefetch<kLocality>(x.data, bytes, stored_offset(x, row, col) * entry_bytes(x) + skip_bytes);
 }
 
 // Selected columns are picked from a widened run, if they lie close together.
@@ -132,7 +141,7 @@ class BandReader {
     constexpr int kAhead = 16;
     const bool wraps = col + kAhead >= cols_.end();
     const int64_t next = wraps ? max(cols_.first, col + kAhead - cols_.size) : col + kAhead;
-    prefetch<2>(stored_row(stored_, min(next, cols_.end() - 1), rows.first),
+    fetch_row<2>(stored_, min(next, cols_.end() - 1), rows.first,
                 kBand * entry_bytes(x_) + kCacheLine, wraps ? kBand * entry_bytes(x_) : 0);
   }
 
@@ -180,9 +189,10 @@ class TileReader {
 
   Line read(int64_t row) {
     if (rows_) {
-      const Real* next = stored_row(x_, min(row + ahead_, tile_.rows.end() - 1), tile_.cols.first);
-      if (!is_narrow(x_)) return {rows_->read(row, buffer_), tile_.cols.size, next};
-      prefetch<2>(next, tile_.cols.size * entry_bytes(x_));
+      const int64_t next = min(row + ahead_, tile_.rows.end() - 1);
+      if (!is_narrow(x_))
+        return {rows_->read(row, buffer_), tile_.cols.size, stored_row(x_, next, tile_.cols.first)};
+      fetch_row<2>(x_, next, tile_.cols.first, tile_.cols.size * entry_bytes(x_));
       return {rows_->read(row, buffer_), tile_.cols.size};
     }
     const uint64_t in_band = uint64_t(row - tile_.rows.first) % kBand;

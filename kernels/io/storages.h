@@ -19,12 +19,27 @@ inline constexpr bool kNarrows = std::is_same_v<Real, float>;  // only those lib
 inline constexpr int kScaleRun = MMM_SCALE_RUN;
 
 typedef float Floats __attribute__((vector_size(simd::kBytes)));
+typedef int32_t Ints __attribute__((vector_size(simd::kBytes)));
+
+template <class T>
+inline T bits_as(const void* p) {
+  T value;
+  memcpy(&value, p, sizeof value);
+  return value;
+}
 
 inline float value_of(Bfloat16 x) {
   const uint32_t bits = uint32_t{x.bits} << 16;
-  float value;
-  memcpy(&value, &bits, sizeof value);
-  return value;
+  return bits_as<float>(&bits);
+}
+
+// The nearest whole number, up to 2^22. It goes by way of the bits, which is defined for any value,
+// even one that another thread has just changed.
+template <class T>
+inline auto nearest(T value) {
+  using Whole = std::conditional_t<std::is_same_v<T, float>, int32_t, Ints>;
+  const T rounded = value + 0x1.8p23f;
+  return (bits_as<Whole>(&rounded) & 0x7FFFFF) - 0x400000;
 }
 
 // Rounds a float's bits, or a vector of them, to nearest even. Not for NaN.
@@ -50,7 +65,6 @@ struct Scaled {
   // rounds to kLevels, so storing what was stored changes nothing.
   static bool quantize(const float* values, int64_t count, Entry* target, Bfloat16* scale) {
     constexpr uint32_t kLeastNormal = 1 << 23, kInfinity = 255u << 23;
-    constexpr float kRounder = 0x1.8p23;  // adding it leaves no fraction
     uint32_t bits = 0, own;
     for (int64_t i = 0; i < count; ++i) {
       memcpy(&own, values + i, sizeof own);
@@ -63,12 +77,7 @@ struct Scaled {
     memcpy(&bits, &step, sizeof bits);
     *scale = {uint16_t(to_bfloat16_bits(bits < kLeastNormal ? kLeastNormal : bits))};
     step = value_of(*scale);
-    // By way of the bits, which is defined even if another thread has changed the values.
-    for (int64_t i = 0; i < count; ++i) {
-      const float rounded = values[i] / step + kRounder;
-      memcpy(&own, &rounded, sizeof own);
-      target[i] = Entry(own);
-    }
+    for (int64_t i = 0; i < count; ++i) target[i] = Entry(nearest(values[i] / step));
     return kLevels * step < __builtin_inff();
   }
 };
@@ -96,13 +105,23 @@ struct Int8Storage : Scaled<int8_t, 127> {
   static Floats widen(const Entry* p) { return simd::widen(p); }
 };
 
+// Its entries do not lie one by one, so it has neither widen nor quantize: see io/planes.h.
+struct Int4x2Storage {
+  using Entry = uint8_t;
+  static constexpr bool kScaled = true;
+  static constexpr char kName[] = "int4x2";
+};
+
+template <class Storage>
+inline constexpr bool kInPlanes = std::is_same_v<Storage, Int4x2Storage>;
+
 template <class... Types>
 struct List {
   static constexpr int kSize = sizeof...(Types);
 };
 
 // Numbered from 1 on, after MMM_FULL.
-using NarrowStorages = List<Float16Storage, Bfloat16Storage, Int8Storage>;
+using NarrowStorages = List<Float16Storage, Bfloat16Storage, Int8Storage, Int4x2Storage>;
 
 inline constexpr uint64_t kStorages = 1 + kNarrows * NarrowStorages::kSize;
 

@@ -152,7 +152,7 @@ inline void run(const Job& job, int64_t task, Scratch scratch) {
     for_each_row(job.a, {rows, piece(part, kMaxLine, job.k)}, scratch, [&](int64_t row, Line line) {
       line.copy_to(a + (row - rows.first) * pitch + part * kMaxLine);
     });
-  with_storage(job.b.storage, [&](auto storage) {
+  with_entries(job.b.storage, [&](auto storage) {
     multiply_kept<decltype(storage)>(job, cols, kept, a, sums, stride, scratch);
   });
   for (int64_t i = 0; i < rows.size; ++i) writer.write(rows.first + i, sums + i * stride);

@@ -25,7 +25,7 @@ struct Fetcher {
     if (row >= next.rows.size) return;
     const int64_t bytes =
         min(lines_per_turn * kCacheLine, next.cols.size * entry_bytes(b) + kCacheLine - byte);
-    prefetch<1>(stored_row(b, next.rows.first + row, next.cols.first), bytes, byte);
+    fetch_row<1>(b, next.rows.first + row, next.cols.first, bytes, byte);
     if ((byte += bytes) <= next.cols.size * entry_bytes(b)) return;
     byte = 0;
     ++row;

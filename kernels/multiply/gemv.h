@@ -187,7 +187,7 @@ void multiply(const Job& job, const Output& c, Tile tile, Range depths, Scratch 
     Scratch own = scratch;
     const Range part = piece(index, kChunk, depths.size);
     const Chunk chunk = read_chunk(job.a, rows, {depths.first + part.first, part.size}, own);
-    with_storage(job.b.storage, [&](auto storage) { add(storage, chunk, sums, stride, own); });
+    with_entries(job.b.storage, [&](auto storage) { add(storage, chunk, sums, stride, own); });
   }
   for (int64_t i = 0; i < rows.size; ++i) writer.write(rows.first + i, sums + i * stride);
 }

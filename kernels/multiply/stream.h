@@ -174,7 +174,7 @@ void add_stored_rows(const Job& job, Group& group, Real* a, Range depths, Range 
     const int64_t size = min(job.tile_depth, count - first);
     for (int64_t d = 0; d < size; ++d) {
       if (is_narrow(job.b) && first + d + kNarrowAhead < count)
-        prefetch<2>(stored_row(job.b, depths.first + live[first + d + kNarrowAhead], cols.first),
+        fetch_row<2>(job.b, depths.first + live[first + d + kNarrowAhead], cols.first,
                     cols.size * entry_bytes(job.b));
       group.lines[d] = reader.read(depths.first + live[first + d], buffers + d * stride);
     }

@@ -126,4 +126,48 @@ inline __m256 odds_twice(__m256 v) { return _mm256_movehdup_ps(v); }
   v[3] = _mm256_permute2f128_pd(high01, high23, 0x31);
 }
 
+typedef uint32_t Words __attribute__((vector_size(kBytes)));
+
+struct Pair {
+  __m256i first, second;
+};
+
+inline constexpr int kPairVectors = 2;
+
+// A toolchain without this header has an assembler that does not know AVX-VNNI.
+#if __has_include(<avxvnniintrin.h>)
+inline constexpr bool kMayFuseProducts = true;
+#else
+inline constexpr bool kMayFuseProducts = false;
+#endif
+
+inline Pair load_pair(const int16_t* a, const int16_t* b) {
+  const __m256i x = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(a));
+  const __m256i y = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(b));
+  return {_mm256_unpacklo_epi16(x, y), _mm256_unpackhi_epi16(x, y)};
+}
+
+template <int kBits>
+inline Pair shifted(Pair pair) {
+  return {_mm256_srai_epi16(pair.first, kBits), _mm256_srai_epi16(pair.second, kBits)};
+}
+
+template <bool kFuse>
+inline void add_products(Words* sums, Pair pair, uint32_t factors) {
+  const __m256i both = _mm256_set1_epi32(factors);
+  if constexpr (kFuse) {
+    asm("%{vex%} vpdpwssd %2, %1, %0" : "+x"(sums[0]) : "x"(pair.first), "x"(both));
+    asm("%{vex%} vpdpwssd %2, %1, %0" : "+x"(sums[1]) : "x"(pair.second), "x"(both));
+  } else {
+    sums[0] += Words(_mm256_madd_epi16(pair.first, both));
+    sums[1] += Words(_mm256_madd_epi16(pair.second, both));
+  }
+}
+
+inline void put_in_order(Words* sums) {
+  const __m256i first = __m256i(sums[0]), second = __m256i(sums[1]);
+  sums[0] = Words(_mm256_permute2x128_si256(first, second, 0x20));
+  sums[1] = Words(_mm256_permute2x128_si256(first, second, 0x31));
+}
+
 }  // namespace mmm::simd

@@ -112,4 +112,40 @@ inline __m512d keep(__m512d v, const uint8_t* bytes) {
   for (int i = 0; i < 8; ++i) v[i] = _mm512_castps_pd(pairs[i]);
 }
 
+typedef uint32_t Words __attribute__((vector_size(kBytes)));
+using Pair = __m512i;
+
+inline constexpr int kPairVectors = 1;
+
+inline Pair load_pair(const int16_t* a, const int16_t* b) {
+  typedef int32_t Ints __attribute__((vector_size(kBytes)));
+  const Ints order = Ints{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15} * 0x10001 + 0x200000;
+  const auto load = [](const int16_t* p) {
+    return _mm512_castsi256_si512(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(p)));
+  };
+  return _mm512_permutex2var_epi16(load(a), __m512i(order), load(b));
+}
+
+template <int kBits>
+inline Pair shifted(Pair pair) {
+  return _mm512_srai_epi16(pair, kBits);
+}
+
+#ifdef MMM_SIMDE
+inline constexpr bool kMayFuseProducts = false;
+#else
+inline constexpr bool kMayFuseProducts = true;
+#endif
+
+// In assembly, so that the compiler uses VNNI nowhere else.
+template <bool kFuse>
+inline void add_products(Words* sums, Pair pair, uint32_t factors) {
+  if constexpr (kFuse)
+    asm("vpdpwssd %2, %1, %0" : "+v"(*sums) : "v"(pair), "v"(_mm512_set1_epi32(factors)));
+  else
+    *sums += Words(_mm512_madd_epi16(pair, _mm512_set1_epi32(factors)));
+}
+
+inline void put_in_order(Words*) {}
+
 }  // namespace mmm::simd

@@ -13,6 +13,10 @@
 namespace mmm::simd {
 
 inline constexpr int kBytes = 16;
+inline constexpr int kPairVectors = 2;
+inline constexpr bool kMayFuseProducts = false;
+
+inline void put_in_order(Words*) {}
 
 template <class T>
 inline auto load_first(const T* p, int count) {

@@ -57,4 +57,28 @@ inline void transpose(Doubles* v) {
   v[0] = low;
 }
 
+typedef uint32_t Words __attribute__((vector_size(16)));
+
+// The rows stay apart, since a widening multiply-add needs no shuffle. NEON's dot products take
+// only 8-bit factors.
+struct Pair {
+  int16x8_t a, b;
+};
+
+inline Pair load_pair(const int16_t* a, const int16_t* b) { return {vld1q_s16(a), vld1q_s16(b)}; }
+
+template <int kBits>
+inline Pair shifted(Pair pair) {
+  return {vshrq_n_s16(pair.a, kBits), vshrq_n_s16(pair.b, kBits)};
+}
+
+template <bool>
+inline void add_products(Words* sums, Pair pair, uint32_t factors) {
+  const int16x4_t both = vreinterpret_s16_u32(vdup_n_u32(factors));
+  const int32x4_t first = vmlal_lane_s16(int32x4_t(sums[0]), vget_low_s16(pair.a), both, 0);
+  const int32x4_t second = vmlal_high_lane_s16(int32x4_t(sums[1]), pair.a, both, 0);
+  sums[0] = Words(vmlal_lane_s16(first, vget_low_s16(pair.b), both, 1));
+  sums[1] = Words(vmlal_high_lane_s16(second, pair.b, both, 1));
+}
+
 }  // namespace mmm::simd

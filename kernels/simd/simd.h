@@ -16,6 +16,16 @@
 //   widen(p)                    a vector from Float16, Bfloat16 or int8_t, exactly
 //   narrow(p, v)                to Float16, rounding to nearest even
 //
+// For sums of whole numbers, in Words, which wrap around:
+//
+//   Pair, load_pair(a, b)       kPairVectors vectors' worth of 16-bit numbers from each of two rows
+//   shifted<bits>(pair)         each number to the right, keeping its sign
+//   add_products<fused>(sums, pair, factors)
+//                               adds a[j] times the low half of `factors`, and b[j] times the high
+//                               half, to kPairVectors sums. `fused` needs kMayFuseProducts, and a
+//                               CPU with the back end's extra feature.
+//   put_in_order(sums)          in place, so that sum j is in lane j
+//
 // The templates below are defaults, which a header may overload.
 #pragma once
 
@@ -63,7 +73,19 @@ inline Vec load_up_to(const Real* p, int64_t count) {
 inline Vec broadcast(Real x) { return x - Vec{}; }
 inline Vec where(Bits kept, Vec v) { return Vec(Bits(v) & kept); }
 inline Vec magnitude(Vec v) { return where(~Bits(broadcast(-0.0)), v); }
-inline bool any(Bits lanes) { return live_lanes(where(lanes, broadcast(1))) != 0; }
+inline unsigned set_lanes(Bits lanes) { return live_lanes(where(lanes, broadcast(1))); }
+inline bool any(Bits lanes) { return set_lanes(lanes) != 0; }
+
+// Of the lanes of whole numbers.
+template <class V>
+inline int32_t total(V v) {
+  typedef int32_t Four __attribute__((vector_size(16)));
+  Four fours[kBytes / sizeof(Four)], sum{};
+  memcpy(fours, &v, sizeof fours);
+#pragma GCC unroll 4
+  for (const Four four : fours) sum += four;
+  return (sum[0] + sum[2]) + (sum[1] + sum[3]);
+}
 
 template <int kFirst, int... kLane>
 inline Vec alternate(Vec a, Vec b, std::integer_sequence<int, kLane...>) {

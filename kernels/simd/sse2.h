@@ -60,4 +60,27 @@ inline void transpose(__m128d* v) {
   v[0] = low;
 }
 
+typedef uint32_t Words __attribute__((vector_size(16)));
+
+struct Pair {
+  __m128i first, second;
+};
+
+inline Pair load_pair(const int16_t* a, const int16_t* b) {
+  const __m128i x = _mm_loadu_si128(reinterpret_cast<const __m128i*>(a));
+  const __m128i y = _mm_loadu_si128(reinterpret_cast<const __m128i*>(b));
+  return {_mm_unpacklo_epi16(x, y), _mm_unpackhi_epi16(x, y)};
+}
+
+template <int kBits>
+inline Pair shifted(Pair pair) {
+  return {_mm_srai_epi16(pair.first, kBits), _mm_srai_epi16(pair.second, kBits)};
+}
+
+template <bool>
+inline void add_products(Words* sums, Pair pair, uint32_t factors) {
+  sums[0] += Words(_mm_madd_epi16(pair.first, _mm_set1_epi32(factors)));
+  sums[1] += Words(_mm_madd_epi16(pair.second, _mm_set1_epi32(factors)));
+}
+
 }  // namespace mmm::simd

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .._native import memory
 from .._native.abi import ACTIVATIONS
 from .._native.memory import Array
-from .._native.storages import BY_DTYPE, FLOAT32, NARROW
+from .._native.storages import BY_DTYPE, FLOAT32, NARROW, Storage
 from .._operands.arrays import as_stored, real_dtype
 from .._operands.convert import copy_weights, own_storage
 from .._operands.integers import check_conversion
@@ -17,7 +17,7 @@ from .._operands.labels import Labels, check_order, labels_of
 from .._operands.lower import Lowered, lower, lower_static
 from .._operands.masks import BlockMask, Threshold, TopK
 from .._operands.request import Input
-from .._operands.storage import parse_storage
+from .._operands.storage import parse_storage, with_bits
 from .._operands.weights import Weights
 from .._run.mlp import Block, run_block
 from .._settings.config import parse_name
@@ -26,8 +26,16 @@ from . import pickles
 
 _NAMES = ("w1", "w2", "b1", "b2")
 _WEIGHTS = ("w1", "w2", "gate")
-_TRANSPOSED = ("w1", "gate")  # as they are held, so that each neuron's weights are one row
 _FIRST_ACTIVATIONS = ("relu", "gelu", "gelu_tanh")  # those of format version 1
+
+
+def _is_transposed(name: str, storage: Storage) -> bool:
+    """As it is held, so that each neuron's weights are one row. In planes an input's are."""
+    return name in ("w1", "gate") and not storage.in_planes
+
+
+def _as_given(name: str, weights: Weights) -> Array:
+    return weights.values.T if _is_transposed(name, weights.storage) else weights.values
 
 
 def _check_shapes(shapes: dict[str, tuple[int, ...]]) -> None:
@@ -63,8 +71,8 @@ class MLP:
 
     With `gate` it is `(activation(x @ gate) * (x @ w1 + b1) * neurons) @ w2 + b2`.
 
-    The weights are copied, into a `storage` as that of `prepare`. `activation` is "relu", "relu2"
-    (squared), "silu", "gelu" (with erf) or "gelu_tanh".
+    The weights are copied; `storage` and `bits` are as in `prepare`. `activation` is "relu",
+    "relu2" (squared), "silu", "gelu" (with erf) or "gelu_tanh".
     """
 
     _first_labels: Labels = ()
@@ -79,14 +87,15 @@ class MLP:
         *,
         gate: ArrayLike | None = None,
         storage: Any = None,
+        bits: float | None = None,
     ) -> None:
         activation = parse_name(activation, tuple(ACTIVATIONS), "activation")
         optional = {"b1": b1, "b2": b2, "gate": gate}
         given = {"w1": w1, "w2": w2} | {name: x for name, x in optional.items() if x is not None}
         arrays = {name: as_stored(value, name) for name, value in given.items()}
         dtype = np.result_type(*(real_dtype(x.dtype, name) for name, (x, _) in arrays.items()))
+        storage = with_bits(None if storage is None else parse_storage(storage), bits)
         if storage is not None:
-            storage = parse_storage(storage)
             dtype = FLOAT32 if storage.dtype in NARROW else storage.dtype
         _check_shapes({name: x.shape for name, (x, _) in arrays.items()})
         self._first_labels = first = labels_of(w1)
@@ -99,7 +108,7 @@ class MLP:
             own = BY_DTYPE[dtype]
             if name in _WEIGHTS and dtype == FLOAT32:
                 own = own_storage(array, name) if storage is None else storage
-            if name in _TRANSPOSED:
+            if _is_transposed(name, own):
                 array, visible = array.T, None if visible is None else visible.T
             held[name] = copy_weights((array, visible), None, own, policy, name)
         self._hold(held, activation)
@@ -107,15 +116,14 @@ class MLP:
     def _hold(self, held: dict[str, Weights], activation: str) -> None:
         self._weights, self._activation = held, activation
         self._dtype = held["w1"].dtype
-        self._sizes = (*held["w1"].values.shape[::-1], held["w2"].values.shape[1])
+        self._sizes = (*_as_given("w1", held["w1"]).shape, held["w2"].values.shape[1])
         self._block = self._block_in(self._dtype, resolve(self._dtype.itemsize))
 
     def _block_in(self, dtype: np.dtype[Any], policy: Policy) -> Block:
         parts: dict[str, Any] = dict.fromkeys((*_NAMES, "gate"))
         for name, weights in self._weights.items():
-            values = weights.values
+            values = _as_given(name, weights)
             if name in _WEIGHTS:
-                values = values.T if name in _TRANSPOSED else values
                 parts[name] = Input(values, None, weights).operand(dtype, policy)
             else:
                 parts[name] = values.astype(dtype, copy=False)
@@ -149,7 +157,7 @@ class MLP:
 
     def __repr__(self) -> str:
         activation = "gated " * ("gate" in self._weights) + self._activation
-        storage = self._weights["w2"].storage.name
+        storage = self._weights["w2"].storage.label
         return f"<mmm.MLP {' -> '.join(map(str, self._sizes))}, {activation}, {storage}>"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -172,9 +180,7 @@ class MLP:
             for name in (*_NAMES, "gate")
             if name in ("w1", "w2") or fields.get(name)
         }
-        shapes = {
-            name: x.values.shape[:: -1 if name in _TRANSPOSED else 1] for name, x in arrays.items()
-        }
+        shapes = {name: _as_given(name, x).shape for name, x in arrays.items()}
         try:
             _check_shapes(shapes)
         except ValueError:

@@ -3,7 +3,8 @@
 It is a dict of plain values that depend on neither the CPU nor numpy: "version", "dtype",
 "shape", "data" (the C-ordered, little-endian bytes) and "crc32" (of the three before). In version 1
 the dtype is "<f4" or "<f8", and those are still written so. In version 2 it is "float16",
-"bfloat16" or "int8", and for int8 the data ends with the scales.
+"bfloat16" or "int8", and for int8 the data ends with the scales. In version 3 it is "int4x2", and
+the data is as kernels/io/planes.h draws it, with `bits` at its end.
 
 Packed forms are never stored, so nothing that is read here can steer a kernel's addresses.
 """
@@ -16,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from .._native.memory import Array
-from .._native.storages import BFLOAT16, STORAGES, Storage
+from .._native.storages import ALL_BITS, BFLOAT16, STORAGES, Storage
 from .._operands.weights import Weights
 
 VERSION = max(storage.pickle_version for storage in STORAGES)
@@ -39,6 +40,12 @@ def check_version(state: object, what: str) -> dict[str, Any]:
             f"and this one reads up to version {VERSION}; upgrade mmm"
         )
     return state
+
+
+def checked_bits(storage: Storage, what: str) -> Storage:
+    if storage.bits is not None and not 0 < storage.bits <= ALL_BITS:
+        raise damaged(what)
+    return storage
 
 
 def _checksum(dtype: str, shape: tuple[int, ...], data: bytes) -> int:
@@ -85,4 +92,5 @@ def load(state: object, ndims: tuple[int, ...], what: str) -> Weights:
     for array in _bytes(weights):
         array[...] = np.frombuffer(data, np.uint8)[start : start + len(array)]
         start += len(array)
+    checked_bits(weights.storage, what)
     return weights

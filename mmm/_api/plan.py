@@ -6,11 +6,14 @@ import math
 from numpy.typing import ArrayLike
 
 from .._native.memory import Array
+from .._native.storages import ALL_BITS
 from .._operands.arrays import check_out
 from .._operands.masks import MaskLike
+from .._operands.operand import Product
 from .._operands.request import Request, make_request
+from .._operands.scans import materialize
 from .._operands.stacked import as_stacked
-from .._plan import stacks
+from .._plan import planes, stacks
 from .._plan.kernels import BY_ROLE, METHODS
 from .._plan.problem import Problem, Role
 from .._plan.route import Route, find_route
@@ -36,6 +39,7 @@ class Plan:
         speedup: The estimate against dense.
         notes: What is skipped, and hints where a change would pay.
         transposed: Whether it runs as `(b.T @ a.T).T`, and so skips single zeros of b.
+        bits: If b is in "int4x2", the bits of a weight that a row of a reads, on average.
     """
 
     backend: str
@@ -47,6 +51,7 @@ class Plan:
     speedup: float
     notes: tuple[str, ...] = ()
     transposed: bool = False
+    bits: float | None = None
 
     def __str__(self) -> str:
         threads = "1 thread" if self.threads == 1 else f"{self.threads} threads"
@@ -56,6 +61,7 @@ class Plan:
                 f"method: {self.method} {where}" + (", transposed" if self.transposed else ""),
                 f"live: {self.a_density:.1%} of a's entries, {self.b_density:.1%} of b's vectors",
                 f"work: {self.work:.1%} of dense, at an estimated {self.speedup:.1f}x its speed",
+                *([] if self.bits is None else [f"reads: {self.bits:.3g} bits of each weight"]),
                 *self.notes,
             ]
         )
@@ -78,6 +84,16 @@ def _terms(route: Route, policy: Policy) -> float:
     return terms
 
 
+def _bits(product: Product, policy: Policy) -> float | None:
+    weights = product.b.weights
+    if weights is None or (most := weights.storage.bits) is None:
+        return None
+    if not planes.takes(product):
+        return ALL_BITS
+    live = (materialize(product.a, policy) != 0).mean(axis=1)
+    return float((ALL_BITS * live).clip(max=most).mean())
+
+
 def _notes(route: Route, k: int, n: int) -> list[str]:
     notes, (_, live_k, live_n), parts = [], route.product.sizes, route.schedule.parts
     if live_k < k:
@@ -96,7 +112,7 @@ def _explain(request: Request, policy: Policy, route: Route | None = None) -> Pl
     estimate = sample(product, library, REPORT_PROBES).estimate
     route = route or find_route(product, policy)
     transposed = any(part.choice.transposed for part in route.schedule.parts)
-    notes, b_density = _notes(route, k, n), estimate.b_vectors
+    notes, b_density, bits = _notes(route, k, n), estimate.b_vectors, _bits(product, policy)
     if estimate.b < 0.5 * b_density and b_density > 0.25 and estimate.a < 0.5:
         notes.append(
             f"hint: {1 - estimate.b:.0%} of b is zero, but not in blocks; both operands' zeros "
@@ -109,12 +125,16 @@ def _explain(request: Request, policy: Policy, route: Route | None = None) -> Pl
     if parts := route.schedule.parts:
         slowest = max((part.choice for part in parts), key=lambda choice: choice.nanoseconds)
         name, threads = slowest.name, slowest.threads
-        schedule = route.schedule
-        if slowest.kernel and not route.sample:  # it was priced as if nothing were zero
+        nanoseconds = route.schedule.nanoseconds
+        if slowest.kernel is planes.KERNEL:  # it was priced as if it read all bits
+            nanoseconds *= max((bits or 0) / ALL_BITS, 1 / k)
+        elif slowest.kernel and not route.sample:  # or as if nothing were zero
             sampled = sample(route.product, library).problem
             sampled = sampled.flipped() if transposed else sampled
-            schedule = one_kernel(sampled, policy.replace(method=slowest.kernel.step))
-        speedup = with_blas(Problem(m, k, n), policy).nanoseconds / schedule.nanoseconds
+            nanoseconds = one_kernel(
+                sampled, policy.replace(method=slowest.kernel.step)
+            ).nanoseconds
+        speedup = with_blas(Problem(m, k, n), policy).nanoseconds / nanoseconds
     work = min(1.0, _terms(route, policy) / (m * k * n))
     return Plan(
         library.backend,
@@ -126,6 +146,7 @@ def _explain(request: Request, policy: Policy, route: Route | None = None) -> Pl
         speedup,
         tuple(notes),
         transposed,
+        bits,
     )
 
 

@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike, DTypeLike
 from .._native.memory import Array
 from .._native.storages import FLOAT32, NARROW
 from .._operands.arrays import as_stored
-from .._operands.convert import copy_weights, own_storage, widened
+from .._operands.convert import copy_as_stored, copy_weights, own_storage, widened
 from .._operands.formats import ceil_div
 from .._operands.labels import check_order, labels_of
 from .._operands.masks import MaskLike
 from .._operands.request import Holder
-from .._operands.storage import parse_storage
+from .._operands.storage import parse_storage, with_bits
 from .._settings.policy import resolve
 from . import pickles
 from .matmul import matmul
@@ -44,6 +44,11 @@ class Prepared(Holder):
     def storage(self) -> str:
         """Its name, such as "int8"."""
         return self._weights.storage.name
+
+    @property
+    def bits(self) -> float | None:
+        """The most that a call of up to 8 rows reads of a weight, in "int4x2"; else None."""
+        return self._weights.storage.bits
 
     @property
     def nbytes(self) -> int:
@@ -84,7 +89,7 @@ class Prepared(Holder):
         return matmul(a, self)
 
     def __repr__(self) -> str:
-        return f"<mmm.Prepared of shape {self.shape}, {self.storage}>"
+        return f"<mmm.Prepared of shape {self.shape}, {self._weights.storage.label}>"
 
     def __getstate__(self) -> dict[str, Any]:
         return pickles.dump(self._weights)
@@ -94,23 +99,36 @@ class Prepared(Holder):
 
 
 def prepare(
-    b: ArrayLike, mask: MaskLike = None, *, backend: str | None = None, storage: Any = None
+    b: ArrayLike,
+    mask: MaskLike = None,
+    *,
+    backend: str | None = None,
+    storage: Any = None,
+    bits: float | None = None,
 ) -> Prepared:
     """Copy and mask a right operand once, for many products, which keep their plans in it.
 
-    `storage` is "float64", "float32", "float16", "bfloat16" or "int8", or such a dtype. By default
-    no value changes. Later changes to `b` do not reach the result. It is safe to share between
-    threads, works under any back end, and can be pickled.
+    Later changes to `b` do not reach the result. It is safe to share between threads, works under
+    any back end, and can be pickled.
+
+    Args:
+        storage: "float64", "float32", "float16", "bfloat16", "int8" or "int4x2", or such a dtype.
+            By default no value changes.
+        bits: For "int4x2": the most that a call of up to 8 rows reads of a weight, on average.
+            Large inputs get 8 bits, small ones 4, and tiny ones none. By default 8.
     """
     array, _ = given = as_stored(b, "b")
     own = b._weights.storage if isinstance(b, Prepared) else own_storage(array, "b")
-    storage = own if storage is None else parse_storage(storage)
+    storage = with_bits(own if storage is None else parse_storage(storage), bits)
     if array.ndim not in (1, 2):
         raise ValueError(f"b has shape {array.shape}; prepare takes one matrix or vector at a time")
     policy = resolve(max(storage.dtype.itemsize, FLOAT32.itemsize), backend=backend)
     check_order(labels_of(b), labels_of(mask), "b", "mask")
     prepared = Prepared.__new__(Prepared)
-    prepared._weights = copy_weights(given, mask, storage, policy, "b")
+    if isinstance(b, Prepared) and mask is None and storage.dtype == own.dtype:
+        prepared._weights = copy_as_stored(b._weights, storage)
+    else:
+        prepared._weights = copy_weights(given, mask, storage, policy, "b")
     prepared._labels, prepared._lanes = labels_of(b), policy.library.lanes
     prepared._integers = array.dtype.kind in "biu" and storage.dtype not in NARROW
     return prepared

@@ -6,7 +6,7 @@ from ctypes import Structure, c_double, c_int64, c_void_p
 from enum import IntEnum, auto
 from typing import Any
 
-ABI_VERSION = 7
+ABI_VERSION = 8
 MAX_BANDS = 16
 SCALE_RUN = 64
 FULL = 0
@@ -51,7 +51,7 @@ class Matrix(Structure):
         ("threshold", c_double),
         ("storage", c_int64),
         ("scales", c_void_p),
-        ("pitch", c_int64),
+        *fields(c_int64, "pitch height"),
     )
 
 

@@ -96,6 +96,7 @@ class Library:
         native, self.facts = _open(library_path(backend, itemsize), abi.KERNEL_FUNCTIONS, expected)
         self.run, self.resume = native.mmm_run, native.mmm_resume
         self.sample, self.prepare = native.mmm_sample, native.mmm_prepare
+        self.fuses_products = bool(runtime().mmm_cpu_supports(BACKENDS[backend].extra.encode()))
         size = {name: int(value) for name, value in self.facts.items() if name.isidentifier()}
         self.band, self.block = size["band"], size["block"]
         self.list_rows, self.list_slack = size["list_rows"], size["list_slack"]

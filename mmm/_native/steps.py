@@ -31,6 +31,10 @@ class Job(Structure):
     )
 
 
+class PlanesJob(Structure):
+    _fields_ = (("job", Job), *fields(c_void_p, "parts units"), ("fused", c_int64))
+
+
 class Copy(Structure):
     _fields_ = (*fields(c_int64, "m n"), ("a", Matrix), ("c", Output))
 

@@ -9,17 +9,37 @@ import numpy as np
 
 from .abi import FULL, SCALE_RUN
 
+ALL_BITS = 8.0  # of two planes
+
 
 class Storage(NamedTuple):
-    name: str  # also that of the torch dtype that holds a frozen layer's entries
+    name: str
     # Where numpy lacks the type, or the entries are not the values, it is a structured dtype that
     # numpy's own arithmetic refuses.
     dtype: np.dtype[Any]
     pickle_version: int  # the first format that has it
     scaled: bool = False  # each run of SCALE_RUN entries of a row is multiplied by a bfloat16
+    bits: float | None = None  # if it is in planes: the most that a short call reads of a weight
+
+    @property
+    def in_planes(self) -> bool:
+        return self.bits is not None
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} at {self.bits:g} bits" if self.in_planes else self.name
+
+    @property
+    def torch_name(self) -> str:
+        """Of the dtype that holds a frozen layer's entries."""
+        return "uint8" if self.in_planes else self.name
 
     def scales_shape(self, shape: tuple[int, ...]) -> tuple[int, ...] | None:
-        return (*shape[:-1], -(-shape[-1] // SCALE_RUN)) if self.scaled else None
+        runs = -(-shape[-1] // SCALE_RUN)
+        if not self.in_planes:
+            return (*shape[:-1], runs) if self.scaled else None
+        k, n = (1, *shape)[-2:]
+        return (k * (runs + 2) + n + 4,)  # all that kernels/io/planes.h keeps beside the digits
 
 
 STORAGES = (
@@ -28,6 +48,7 @@ STORAGES = (
     Storage("float16", np.dtype("e"), 2),
     Storage("bfloat16", np.dtype([("bfloat16", "u2")], align=True), 2),
     Storage("int8", np.dtype([("int8", "i1")]), 2, scaled=True),
+    Storage("int4x2", np.dtype([("int4x2", "u1")]), 3, scaled=True, bits=ALL_BITS),
 )
 BY_NAME = {storage.name: storage for storage in STORAGES}
 BY_DTYPE = {storage.dtype: storage for storage in STORAGES}

@@ -50,6 +50,18 @@ class Operand(NamedTuple):
         return self.weights is not None and self.weights.scales is not None
 
     @property
+    def in_planes(self) -> bool:
+        return self.weights is not None and self.weights.in_planes
+
+    @property
+    def is_planes_as_stored(self) -> bool:
+        """With all its columns, and not transposed."""
+        if not (self.weights and self.in_planes) or self.mask or self.cols is not None:
+            return False
+        values = self.weights.values
+        return (self.array.shape, self.array.strides) == (values.shape, values.strides)
+
+    @property
     def shape(self) -> tuple[int, int]:
         (height, width), rows, cols = self.array.shape, self.rows, self.cols
         return height if rows is None else len(rows), width if cols is None else len(cols)
@@ -82,7 +94,7 @@ class Operand(NamedTuple):
         native.storage = NARROW.get(self.array.dtype, abi.FULL)
         if (weights := self.weights) and weights.scales is not None:
             native.scales = Slot.SCALES if slot else weights.scales_address
-            native.pitch = weights.values.shape[-1]
+            native.height, native.pitch = (1, *weights.values.shape)[-2:]
         if self.rows is not None:
             native.rows_select = address(self.rows)
         if self.cols is not None:

@@ -1,11 +1,12 @@
 """Storages as users name them, and bfloat16 and rounding for numpy, which lacks them."""
 
+import numbers
 from typing import Any
 
 import numpy as np
 
 from .._native.memory import Array
-from .._native.storages import BFLOAT16, BY_NAME, FLOAT32, Storage
+from .._native.storages import ALL_BITS, BFLOAT16, BY_NAME, FLOAT32, Storage
 from .._settings.config import parse_name
 
 
@@ -16,6 +17,20 @@ def parse_storage(storage: Any, known: tuple[str, ...] = tuple(BY_NAME)) -> Stor
     elif isinstance(storage, type | np.dtype):
         storage = np.dtype(storage).name
     return BY_NAME[parse_name(storage, known, "storage")]
+
+
+def with_bits(storage: Storage | None, bits: Any) -> Any:
+    """The storage, under the `bits` that a user gave with it."""
+    if bits is None:
+        return storage
+    if isinstance(bits, bool) or not isinstance(bits, numbers.Real):
+        raise TypeError(f"bits must be a number, such as 4.5; got {bits!r}")
+    if not (bits <= ALL_BITS and float(max(bits, 0)) > 0):  # type: ignore[type-var]
+        raise ValueError(f"bits must be over 0 and at most 8; got {bits}")
+    if storage is None or not storage.in_planes:
+        other = f", not {storage.name!r}" if storage else ""
+        raise ValueError(f"bits needs storage='int4x2'{other}; pass that, or leave bits out")
+    return storage._replace(bits=float(bits))
 
 
 def as_numbers(array: Array) -> Array:

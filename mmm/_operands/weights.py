@@ -10,6 +10,7 @@ from .._native import cache, memory
 from .._native.memory import Array
 from .._native.steps import Packed
 from .._native.storages import BFLOAT16, BY_DTYPE, FLOAT32, NARROW, Storage
+from .planes import Planes
 
 
 class Keeps(IntEnum):
@@ -39,12 +40,29 @@ class Weights:
     @classmethod
     def empty(cls, shape: tuple[int, ...], storage: Storage) -> "Weights":
         scales_shape = storage.scales_shape(shape)
-        scales = None if scales_shape is None else np.empty(scales_shape, BFLOAT16)
-        return cls(memory.empty(shape, storage.dtype), scales)
+        scales = None if scales_shape is None else np.zeros(scales_shape, BFLOAT16)
+        weights = cls(memory.empty(shape, storage.dtype), scales)
+        if storage.bits is not None:
+            weights.set_bits(storage.bits)
+        return weights
+
+    @property
+    def in_planes(self) -> bool:
+        return BY_DTYPE[self.values.dtype].in_planes
+
+    @property
+    def planes(self) -> Planes:
+        return Planes.of(self.values, self.scales)
 
     @property
     def storage(self) -> Storage:
-        return BY_DTYPE[self.values.dtype]
+        storage = BY_DTYPE[self.values.dtype]
+        if not storage.in_planes:
+            return storage
+        return storage._replace(bits=self.planes.bits.view(np.float64).item())
+
+    def set_bits(self, bits: float) -> None:
+        self.planes.bits.view(np.float64)[0] = bits
 
     @property
     def dtype(self) -> np.dtype[Any]:

@@ -2,6 +2,7 @@
 
 from .._operands.operand import Product
 from .._settings.policy import Policy
+from . import planes
 from .kernels import BY_ROLE
 from .problem import FEW_ROWS, SUM_BLOCK, UNPACKED_SLAB_DEPTH, Role
 from .sample import unsampled
@@ -14,4 +15,6 @@ def runs_as_one(tokens: int, inputs: int, hidden: int, policy: Policy) -> bool:
 
 
 def choose_by_role(product: Product, role: Role, policy: Policy) -> Choice:
+    if planes.takes(product):
+        return planes.choose(product, policy)
     return choose(unsampled(product, policy.library), policy.replace(method=BY_ROLE[role].step))

@@ -104,6 +104,7 @@ class Kernel(NamedTuple):
     # Whether it reads nothing of B at a depth that is dead in all of A.
     passes_dead_depths: Callable[[Problem, Tiling], bool] = lambda p, tiling: False
     role: Role | None = None
+    deepest: int = UNPACKED_SLAB_DEPTH  # of a slab, if it packs no A
 
     def slab_depth(self, k: int) -> int:
-        return slab_depth(k, UNPACKED_SLAB_DEPTH if self.a_format is NOTHING else SLAB_DEPTH)
+        return slab_depth(k, self.deepest if self.a_format is NOTHING else SLAB_DEPTH)

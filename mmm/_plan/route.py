@@ -11,10 +11,12 @@ from .._operands.lower import Lowered
 from .._operands.operand import Operand, Product
 from .._operands.scans import find_live_depths
 from .._settings.policy import Policy
+from . import planes
 from .kernels import BY_ROLE
 from .problem import FEW_ROWS, Problem, Role
 from .sample import Sample, sample, unsampled
 from .schedule import (
+    Part,
     Schedule,
     by_bands,
     dropping_depths_pays,
@@ -91,6 +93,9 @@ def _stream_few_rows(
 
 def find_route(product: Product, policy: Policy) -> Route:
     (a, b, out_mask, epilogue), rows, cols = product, None, None
+    if planes.takes(product) and all(product.sizes):
+        whole = Part(planes.choose(product, policy), ((0, a.shape[0]),))
+        return Route(product, None, None, Schedule((whole,)), None, True)
     if a.mask or b.mask:
         a, b = _drop_masked_depths(a, b)
     if out_mask:

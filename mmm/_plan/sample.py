@@ -57,7 +57,7 @@ def _kept_shares(mask: Lowered, library: Library) -> tuple[float, float]:
 
 
 def _rows_in_place(x: Operand) -> bool:
-    return x.by_rows and not x.mask and x.cols is None
+    return x.by_rows and not x.mask and x.cols is None and not x.in_planes
 
 
 def unsampled(product: Product, library: Library) -> Problem:

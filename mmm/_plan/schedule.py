@@ -75,23 +75,23 @@ def is_plainly_dense(p: Problem, policy: Policy) -> bool:
     return not spares or p.m * p.k * p.n < TINY // 8
 
 
-def _useful_threads(nanoseconds: float, policy: Policy) -> int:
+def useful_threads(nanoseconds: float, policy: Policy) -> int:
     each = NANOSECONDS_PER_TEAM_THREAD if policy.pool[1] else NANOSECONDS_PER_THREAD
     return max(1, min(policy.threads, int(nanoseconds / each)))
 
 
-def _on_threads(nanoseconds: float, threads: int) -> float:
+def on_threads(nanoseconds: float, threads: int) -> float:
     return nanoseconds / threads + (threads > 1) * JOINING_NANOSECONDS
 
 
 def _with_kernel(kernel: Kernel, p: Problem, policy: Policy) -> Choice:
     alone = kernel.price(p, policy, kernel.tiling(p, policy.replace(threads=1)))
-    policy = policy.replace(threads=_useful_threads(alone, policy))
+    policy = policy.replace(threads=useful_threads(alone, policy))
     tiling = kernel.tiling(p, policy)
     threads, tasks = policy.threads, ceil_div(p.m, tiling.rows) * ceil_div(p.n, tiling.cols)
     if kernel.a_format is kernel.b_format is NOTHING:
         threads = min(threads, tasks)
-    cost = _on_threads(kernel.price(p, policy, tiling), threads) + NATIVE_OVERHEAD_NANOSECONDS
+    cost = on_threads(kernel.price(p, policy, tiling), threads) + NATIVE_OVERHEAD_NANOSECONDS
     return Choice(
         kernel, tiling, threads, cost, p.transposed, p.a_listed and kernel.a_format is ROW_LISTS
     )
@@ -99,8 +99,8 @@ def _with_kernel(kernel: Kernel, p: Problem, policy: Policy) -> Choice:
 
 def with_blas(p: Problem, policy: Policy) -> Choice:
     cost = prices.dense(p, policy)
-    threads = _useful_threads(cost, policy)
-    return Choice(None, Tiling(p.m, p.k, p.n), threads, _on_threads(cost, threads))
+    threads = useful_threads(cost, policy)
+    return Choice(None, Tiling(p.m, p.k, p.n), threads, on_threads(cost, threads))
 
 
 def _or_blas(native: Choice, p: Problem, policy: Policy) -> Choice:
@@ -149,7 +149,7 @@ def with_fused_rounding(policy: Policy) -> Policy:
 def for_stack(p: Problem, count: int, policy: Policy) -> Schedule:
     """Each thread takes whole products, where numpy would take them one after another."""
     alone = choose(p, policy.replace(threads=1, use_blas=False))
-    threads = min(count, _useful_threads(count * alone.nanoseconds, policy))
+    threads = min(count, useful_threads(count * alone.nanoseconds, policy))
     each = alone.nanoseconds * ceil_div(count, threads) / count
     best = _or_blas(alone._replace(threads=threads, nanoseconds=each), p, policy)
     return Schedule((Part(best, ((0, p.m),)),))

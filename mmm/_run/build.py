@@ -8,10 +8,12 @@ from .._native.program import Builder, Program
 from .._native.steps import Copy, Job, Packed
 from .._operands.formats import NOTHING
 from .._operands.operand import NO_EPILOGUE, Operand, Product, Slot
-from .._plan.schedule import Part, Schedule
+from .._plan import planes
+from .._plan.schedule import Choice, Part, Schedule
 from .._plan.slabs import cut_into_slabs
 from .._settings.policy import Policy
 from .keep import kept_form, kept_lists, packed_at
+from .planes import add_planes
 
 
 class Places(NamedTuple):
@@ -29,6 +31,14 @@ SLOTS = Places(Slot.A, Slot.B, Slot.C, Slot.BIAS)
 def new_builder(policy: Policy) -> Builder:
     """Of a program whose calls give an address for each Slot."""
     return Builder(policy.library, policy.pool, len(Slot))
+
+
+def add_kernel(builder: Builder, choice: Choice, job: Job) -> None:
+    assert choice.kernel is not None
+    if choice.kernel is not planes.KERNEL:
+        builder.add(choice.kernel.step, job, choice.threads)
+    elif total := add_planes(builder, job, choice.threads, builder.buffer):
+        builder.add_small("planes_total", total)
 
 
 def add_part(
@@ -78,7 +88,7 @@ def add_part(
                 own.a.rows_first = own.c.matrix.rows_first = row
                 for index, name in enumerate(x.step for x in packings if x is not NOTHING):
                     builder.add(name, own, choice.threads, waits=index == 0)
-                builder.add(choice.kernel.step, own, choice.threads)
+                add_kernel(builder, choice, own)
                 del packings[1:]  # B serves all rows
     builder.free(a_at)
 

@@ -14,9 +14,11 @@ from .._native.steps import Copy, Cutoffs, Job
 from .._operands.lower import Lowered
 from .._operands.operand import NO_EPILOGUE, Epilogue, Operand, Product
 from .._operands.scans import copy_into, masked_operand
+from .._plan import planes
 from .._plan.mlp import choose_by_role, runs_as_one
 from .._plan.problem import Role
 from .._settings.policy import Policy
+from .build import add_kernel
 from .product import multiply
 from .reuse import programs_for
 
@@ -25,7 +27,7 @@ SLOTS = X_SLOT, KEEP_SLOT, Y_SLOT = tuple(map(abi.slot, range(3)))
 
 
 class Block(NamedTuple):
-    """In `w1` and `gate`, as in `w2`, each neuron's weights are contiguous."""
+    """In `w1` and `gate`, as in `w2`, each neuron's weights are contiguous, unless in planes."""
 
     w1: Operand
     w2: Operand
@@ -54,10 +56,9 @@ def _build(block: Block, x: Operand, neurons: Lowered | None, y: Array, policy: 
         role: Role, product: Product, a: abi.Matrix, c: abi.Matrix, gated: bool = False
     ) -> None:
         choice, output = choose_by_role(product, role, policy), product.epilogue.output(c)
-        assert choice.kernel is not None
         output.gated = gated
         job = Job(*product.sizes, *choice.tiling, a=a, b=product.b.native(), c=output)
-        builder.add(choice.kernel.step, job, choice.threads)
+        add_kernel(builder, choice, job)
 
     hidden = Operand(np.empty(shape, y.dtype))
     hidden_at = builder.buffer(hidden.array.nbytes)
@@ -119,7 +120,8 @@ def run_block(block: Block, x: Operand, neurons: Lowered | None, y: Array, polic
     policy = policy.replace(any_order=not policy.reproducible)
     if _run_as_one(block, x, neurons, y, policy):
         return
-    if neurons and neurons.kind == Mask.KEEP and len(neurons.keep) == 1:
+    stays_whole = any(planes.takes(Product(x, w)) for w in (block.w1, block.w2))
+    if neurons and neurons.kind == Mask.KEEP and len(neurons.keep) == 1 and not stays_whole:
         block, neurons = (
             block.select(np.flatnonzero(neurons.live_along(1, block.w2.shape[0]))),
             None,

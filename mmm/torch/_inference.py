@@ -21,6 +21,7 @@ def freeze(
     *,
     storage: Any = None,
     thresholds: Mapping[str, float] | None = None,
+    bits: float | None = None,
     replay: bool = True,
 ) -> Report:
     """Ready a model for inference, in place.
@@ -29,9 +30,12 @@ def freeze(
     `storage`, and skips the zeros of its input. Frozen weights do not require gradients.
 
     Args:
-        storage: "float32", "float16", "bfloat16" or "int8". By default each weight's own dtype.
+        storage: "float32", "float16", "bfloat16", "int8" or "int4x2". By default each weight stays
+            as it is held.
         thresholds: By layer name, as from `calibrate`. In a call with at most 8 tokens, the layer
             treats inputs that are no larger as zeros. This changes the model's output.
+        bits: For "int4x2": the most that a call of up to 8 tokens reads of a weight, on average.
+            Fewer are faster and less exact. By default 8. It can be changed without `storage`.
         replay: Whether a transformers model's decoding steps of up to 8 tokens are recorded, and
             then run as native code. Outputs change only by rounding.
 
@@ -41,7 +45,7 @@ def freeze(
     if not isinstance(replay, bool):
         raise TypeError(f"replay must be True or False; got {replay!r}")
     forget_recordings(model)  # which would keep the old weights alive
-    layers = freeze_layers(model, storage, thresholds)
+    layers = freeze_layers(model, storage, bits, thresholds)
     set_replay(model, replay)
     return _with_outcomes(layers, model)
 

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ..._native.storages import Storage
 from ..._operands import convert
 from ..._operands.arrays import as_stored
-from ..._operands.storage import parse_storage
+from ..._operands.storage import parse_storage, with_bits
 from .._model.layers import FUSED_REASON, change_class, find_layers, fused_layers, has_stock_forward
 from .._model.progress import with_progress
 from .._model.report import LayerReport, Report
@@ -154,9 +154,14 @@ def _sources(model: nn.Module, chosen: Iterable[nn.Module]) -> dict[Hashable, nn
     return {key: uses[key].get(None, nn.Parameter(first[key].detach(), False)) for key in shared}
 
 
-def _convert(
-    sharing: dict[str, nn.Module], storage: Storage | None, source: nn.Parameter | None
-) -> None:
+def _storage_for(weight: Tensor, storage: Storage | None, bits: Any) -> Storage:
+    """By default the one that it has."""
+    own = weight._store.storage if isinstance(weight, FrozenWeight) else own_storage(weight.dtype)
+    chosen: Storage = with_bits(storage or own, bits)
+    return chosen
+
+
+def _convert(sharing: dict[str, nn.Module], storage: Storage, source: nn.Parameter | None) -> None:
     """Layers that share one weight go on sharing it."""
     made: dict[bool, FrozenWeight] = {}
     for name, layer in sharing.items():
@@ -165,12 +170,14 @@ def _convert(
             source, store = weight._store.tied, weight._store
             store.doubt()
             store.let_go()
-            if storage not in (None, store.storage):
+            if storage.name != store.storage.name:
                 store = _new_store(layer, storage, name)
+            elif storage.bits is not None:
+                store.set_bits(storage.bits)
             weight._become(store, weight.dtype)
             made[kind] = weight
         elif kind not in made:
-            store = _new_store(layer, storage or own_storage(weight.dtype), name)
+            store = _new_store(layer, storage, name)
             made[kind] = FrozenWeight._parameter(store, weight.dtype)
             forget_file_pages(weight)
         change_class(layer, frozen=True)
@@ -179,12 +186,17 @@ def _convert(
             tie(layer, made[kind], source)
 
 
-def freeze_layers(model: nn.Module, storage: Any, thresholds: Mapping[str, float] | None) -> Report:
+def freeze_layers(
+    model: nn.Module, storage: Any, bits: Any, thresholds: Mapping[str, float] | None
+) -> Report:
     layers, fused = find_layers(model), fused_layers(model)
     storage = None if storage is None else parse_storage(storage, _STORAGES)
     left = {name: reason_to_leave(layer, fused) for name, layer in layers.items()}
     cuts = _checked_thresholds({} if thresholds is None else thresholds, left)
     chosen = {name: layer for name, layer in layers.items() if not left[name]}
+    if storage or not chosen:
+        with_bits(storage, bits)
+    storages = {name: _storage_for(_weight(layer), storage, bits) for name, layer in chosen.items()}
     for name in with_progress(list(chosen) if storage else [], "checking weights"):
         _check_fit(name, chosen[name], storage)
 
@@ -196,7 +208,8 @@ def freeze_layers(model: nn.Module, storage: Any, thresholds: Mapping[str, float
     for name, layer in chosen.items():
         groups.setdefault(_identity(_weight(layer)), {})[name] = layer
     for identity in with_progress(list(groups), "freezing"):
-        _convert(groups[identity], storage, sources.get(identity))
+        sharing = groups[identity]
+        _convert(sharing, storages[next(iter(sharing))], sources.get(identity))
         return_free_memory()
 
     return dataclasses.replace(describe_layers(model, before), bytes_before=total)
@@ -208,10 +221,11 @@ def describe_layers(model: nn.Module, before: Mapping[str, int] | None = None) -
     for name, layer in layers.items():
         kept, reason, weight = None, reason_to_leave(layer, fused), _weight(layer)
         if reason is None and isinstance(layer, Frozen) and isinstance(weight, FrozenWeight):
-            kept, is_tied = weight._store.storage.name, weight._store.tied is not None
+            kept, is_tied = weight._store.storage, weight._store.tied is not None
             reason = "beside the weight that it is tied to" if is_tied else "frozen"
         was = _nbytes([weight], as_shown=True) if before is None else before[name]
-        outcome = bool(kept), reason or "it was not frozen", kept
-        reports.append(LayerReport(name, None, *outcome, was, _nbytes([weight])))
+        outcome = bool(kept), reason or "it was not frozen", kept.name if kept else None
+        bits = kept.bits if kept else None
+        reports.append(LayerReport(name, None, *outcome, was, _nbytes([weight]), bits))
     total = _nbytes(model.parameters(), as_shown=True)
     return Report(tuple(reports), total, _model_bytes(model, layers.values()))

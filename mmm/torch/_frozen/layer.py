@@ -95,8 +95,9 @@ class Frozen(nn.Module):
 
     def _describe(self) -> str:
         weight = self._weights_in_use().get("weight")
-        storage = "None" if weight is None else weight._store.storage.name
-        return f"storage={storage}" + (
+        storage = None if weight is None else weight._store.storage
+        bits = f", bits={storage.bits:g}" if storage and storage.in_planes else ""
+        return f"storage={storage and storage.name}{bits}" + (
             f", threshold={self.threshold:.3g}" if self.threshold else ""
         )
 

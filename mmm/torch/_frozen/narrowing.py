@@ -4,6 +4,8 @@ Narrowing uses none of torch's operations. Those start OpenMP's threads, and a p
 them hangs in its first product after a fork.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,14 +15,17 @@ from ..._native.memory import Array
 from ..._native.storages import BY_NAME, FLOAT32, NARROW, STORAGES, Storage
 from ..._operands.arrays import view_of_tensor
 from ..._operands.convert import store
+from ..._operands.planes import Planes
 from ..._operands.storage import as_numbers
 from ..._operands.weights import Keeps, Weights
 from ..._settings.policy import resolve
 from .pages import use_huge_pages
 
+Box = tuple[slice, slice]  # of a matrix
+
 ACTIVATION_DTYPES = (torch.float32, torch.float16, torch.bfloat16)
 LAYER_STORAGES = {
-    getattr(torch, x.name): x for x in STORAGES if x.dtype == FLOAT32 or x.dtype in NARROW
+    getattr(torch, x.torch_name): x for x in STORAGES if x.dtype == FLOAT32 or x.dtype in NARROW
 }
 MOST_ROUNDING = 2**-8  # the share by which a storage may raise the largest magnitude
 
@@ -66,7 +71,7 @@ def largest(values: Array) -> float:
 
 
 def narrowed(
-    by_depth: Array, dtype: torch.dtype, storage: Storage, name: str
+    by_depth: Array, dtype: torch.dtype, storage: Storage, name: str, columns: Array | None = None
 ) -> tuple[Tensor, Tensor | None]:
     """The stored entries and their scales, of (inputs, outputs) values that are read as `dtype`."""
     if dtype != torch.float32 and not holds_exactly(storage, dtype):
@@ -74,19 +79,53 @@ def narrowed(
         if (limit := most * (1 - MOST_ROUNDING)) < largest(by_depth) < np.inf:
             by_depth = as_numbers(by_depth).clip(-limit, limit)
     with torch.inference_mode(False):
-        stored = torch.empty(by_depth.shape, dtype=getattr(torch, storage.name), device="cpu")
+        stored = torch.empty(by_depth.shape, dtype=getattr(torch, storage.torch_name), device="cpu")
         shape = storage.scales_shape(by_depth.shape)
         scales = None if shape is None else stored.new_empty(shape, dtype=torch.bfloat16)
     use_huge_pages(stored)
     policy = resolve(FLOAT32.itemsize)
     policy = policy.replace(threads=min(policy.threads, torch.get_num_threads()))
-    store(as_weights(stored, scales), by_depth, None, policy, name)
+    weights = as_weights(stored, scales)
+    if storage.bits is not None:
+        weights.set_bits(storage.bits)
+    store(weights, by_depth, None, policy, name, columns)
     return stored, scales
 
 
-def widened(stored: Tensor, scales: Tensor | None, dtype: torch.dtype) -> Tensor:
-    """By depth, in operations that torch can trace. It is `stored` itself if that has the dtype."""
-    if scales is None:
-        return stored.to(dtype)
-    factors = scales.float().repeat_interleave(SCALE_RUN, 1)[:, : stored.shape[1]]
-    return (stored * factors).to(dtype)
+def parts_of(stored: Any, scales: Any, in_planes: bool, box: Box | None = None) -> Any:
+    """Views of all that holds a box of (inputs, outputs) that is aligned to the scales' runs."""
+    if box is None:
+        return Planes.of(stored, scales) if in_planes else (stored, scales)
+    depths, outputs = box
+    runs = slice(outputs.start // SCALE_RUN, outputs.stop and -(-outputs.stop // SCALE_RUN))
+    if in_planes:
+        return Planes.of(stored, scales).within(depths, runs)
+    return stored[box], None if scales is None else scales[depths, runs]
+
+
+def _digits(plane: Tensor) -> Tensor:
+    """Each plus 8, in arithmetic that any exporter has."""
+    lower, upper = plane[..., 0::2].to(torch.int16), plane[..., 1::2].to(torch.int16)
+    return torch.cat([lower % 16, lower // 16, upper % 16, (upper // 16 + 8) % 16], 2).flatten(1)
+
+
+def _levels(planes: Planes) -> Tensor:
+    whole = _digits(planes.high) * 16 + _digits(planes.low)
+    return torch.cat([whole, (planes.rest.to(torch.int16) + 128) % 256], 1) - 136
+
+
+def widened(
+    stored: Tensor, scales: Tensor | None, dtype: torch.dtype, box: Box | None = None
+) -> Tensor:
+    """By depth, in operations that torch can trace. A view of `stored`, if that has the dtype."""
+
+    def spread(of_runs: Tensor, width: int) -> Tensor:
+        return of_runs.float().repeat_interleave(SCALE_RUN, 1)[:, :width]
+
+    parts = parts_of(stored, scales, LAYER_STORAGES[stored.dtype].in_planes, box)
+    if isinstance(parts, Planes):
+        factors: Tensor = spread(parts.scales, len(parts.columns)) * parts.columns.float()
+        return (_levels(parts) * factors + 0.0).to(dtype)  # which is no -0
+    stored, scales = parts
+    assert isinstance(stored, Tensor)
+    return (stored if scales is None else stored * spread(scales, stored.shape[1])).to(dtype)

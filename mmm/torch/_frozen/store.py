@@ -13,16 +13,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..._api.pickles import checked_bits
 from ..._native.abi import SCALE_RUN
+from ..._native.memory import Array
 from ..._native.storages import Storage
 from ..._operands import convert
 from ..._operands.arrays import as_stored
+from ..._operands.storage import as_numbers
 from ..._operands.weights import Keeps, Weights
-from .narrowing import as_weights, check_stored, narrowed, own_storage, widened
+from .narrowing import Box, as_weights, check_stored, narrowed, own_storage, parts_of, widened
 from .watched import as_normal, stamp_of, watch
 
-Box = tuple[slice, slice]  # of the matrix as the layer shows it
-WHOLE = (slice(0, None), slice(0, None))
+WHOLE = (slice(0, None), slice(0, None))  # boxes here are of the matrix as the layer shows it
 WRITTEN = "what was written to a weight after freeze"
 
 _OWN_REFERENCES = 2  # to a storage: its tensor's, and that of the object through which it is asked
@@ -44,6 +46,9 @@ class Store:
         if self.is_real:
             self.stored = as_normal(self.stored)
             self.layout = sys.intern(f"{self.storage.name}{tuple(stored.shape)}")  # a cheap key
+            self.storage = checked_bits(
+                as_weights(self.stored, self.scales).storage, "frozen layer"
+            )
             self._look()
             if not Store.find(self.stored, self.scales):
                 vars(self.stored.untyped_storage())["mmm_store"] = weakref.ref(self)
@@ -67,6 +72,10 @@ class Store:
         if dtype not in (torch.float32, self.stored.dtype):
             values = as_weights(*narrowed(values, torch.float32, own_storage(dtype), name)).values
         return Store(*narrowed(values, dtype, storage, name), self.transposed)
+
+    def set_bits(self, bits: float) -> None:
+        as_weights(self.stored, self.scales).set_bits(bits)
+        self.storage = self.storage._replace(bits=bits)
 
     # The values, for the kernels.
 
@@ -107,25 +116,16 @@ class Store:
     def _by_depth(self, box: Box) -> Box:
         return (box[1], box[0]) if self.transposed else box
 
-    def _boxes(self, box: Box) -> tuple[Box, Box]:
-        """Of the stored entries and of the scales."""
-        depths, outputs = self._by_depth(box)
-        runs = slice(outputs.start // SCALE_RUN, outputs.stop and -(-outputs.stop // SCALE_RUN))
-        return (depths, outputs), (depths, runs)
-
     def read(self, dtype: torch.dtype, box: Box = WHOLE) -> Tensor:
         """Of an aligned box. It is a view of the stored entries if they have that dtype."""
         self.follow()
         return self._read_stored(dtype, box)
 
     def _read_stored(self, dtype: torch.dtype, box: Box) -> Tensor:
-        stored, scales = self.stored.detach(), self.scales
-        if box is not WHOLE:
-            of_entries, of_scales = self._boxes(box)
-            stored, scales = stored[of_entries], None if scales is None else scales[of_scales]
-        if stored.dtype == dtype:
+        if self.stored.dtype == dtype:
             self._state = None  # whoever gets the view may write to it
-        values = widened(stored, scales, dtype)
+        part = None if box is WHOLE else self._by_depth(box)
+        values = widened(self.stored.detach(), self.scales, dtype, part)
         return values.T if self.transposed else values
 
     def read_exactly(self, dtype: torch.dtype, box: Box = WHOLE) -> Tensor:
@@ -155,16 +155,32 @@ class Store:
         old = self._read_stored(torch.float32, box)
         return torch.where(values == old.to(values.dtype), old, values)
 
+    def _keeps_columns(self, by_depth: Array) -> bool:
+        """Whether planes keep their columns' scales, and so what is not written keeps its value.
+        They do unless most of the matrix changes."""
+        own = as_weights(self.stored, self.scales)
+        if by_depth.shape != own.values.shape:
+            return True
+        grid, old = convert.glance(own)
+        new = as_numbers(by_depth[np.ix_(*grid)])
+        return bool(2 * np.count_nonzero((new == old) & (new != 0)) > np.count_nonzero(new))
+
     def _fill(self, values: Tensor, box: Box) -> None:
         array = as_stored(self._with_unchanged(values, box), WRITTEN)[0]
-        by_depth = array.T if self.transposed else array
-        new = as_weights(*narrowed(by_depth, values.dtype, self.storage, WRITTEN))
+        by_depth, in_planes = array.T if self.transposed else array, self.storage.in_planes
         own = as_weights(self.stored, self.scales)
-        for target, part, given in zip(own.arrays, self._boxes(box), new.arrays, strict=False):
+        targets = parts_of(own.values, own.scales, in_planes, self._by_depth(box))
+        columns = targets.columns if in_planes and self._keeps_columns(by_depth) else None
+        new = as_weights(*narrowed(by_depth, values.dtype, self.storage, WRITTEN, columns))
+        for target, given in zip(targets, parts_of(new.values, new.scales, in_planes), strict=True):
+            if target is None:
+                continue
             bits = np.dtype(f"u{target.itemsize}")
-            if not np.array_equal(target[part].view(bits), given.view(bits)):
-                target[part] = given
+            if not np.array_equal(target.view(bits), given.view(bits)):
+                target[...] = given
                 torch.autograd.graph.increment_version(self.stored)
+        if in_planes:  # the box may be part of a row
+            own.planes.within(self._by_depth(box)[0], WHOLE[1]).measure_rows()
         self._look()
 
     # The source.

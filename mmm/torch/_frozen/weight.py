@@ -19,8 +19,8 @@ from torch.utils._pytree import tree_map_only
 
 from ..._api import pickles
 from .dispatch import dispatch
-from .narrowing import can_freeze, own_storage
-from .store import WRITTEN, Box, Store
+from .narrowing import Box, can_freeze, own_storage
+from .store import WRITTEN, Store
 from .window import Window
 
 FIRST_VERSION = 2  # of the pickled form, counted with that of a Prepared
@@ -36,8 +36,8 @@ class FrozenWeight(Tensor):
     them for any operation. A write to it, or to a view of it, is rounded and stored.
 
     Attributes:
-        stored: The entries in their storage, as (inputs, outputs).
-        scales: Of an int8 storage, and else None.
+        stored: The entries in their storage, as (inputs, outputs). In int4x2 they are packed.
+        scales: Of an int8 or int4x2 storage, and else None.
         transposed: Whether the weight is (outputs, inputs), as in `torch.nn.Linear`.
     """
 
@@ -144,7 +144,7 @@ class FrozenWeight(Tensor):
         return format(self.plain(), format_spec)
 
     def __repr__(self, *, tensor_contents: object = None) -> str:  # type: ignore[override]
-        return f"FrozenWeight in {self.stored.dtype}, of\n{self.plain()!r}"
+        return f"FrozenWeight in {self._store.storage.label}, of\n{self.plain()!r}"
 
     # Writes.
 

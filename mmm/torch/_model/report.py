@@ -20,6 +20,7 @@ class LayerReport:
         reason: Why, or why not.
         storage: Its name if the layer is frozen, and else None.
         bytes_before, bytes_after: Of its weight; not from `accelerate`.
+        bits: In "int4x2", the most that a call of up to 8 tokens reads of a weight; else None.
     """
 
     name: str
@@ -29,6 +30,7 @@ class LayerReport:
     storage: str | None = None
     bytes_before: int = 0
     bytes_after: int = 0
+    bits: float | None = None
 
 
 def _megabytes(before: int, after: int) -> str:
@@ -66,9 +68,8 @@ class Report:
         for layer in self.layers:
             many = len(self.layers) > MOST_LINES and layer.storage
             name = re.sub(r"\b\d+\b", "*", layer.name) if many else layer.name
-            outcome = (
-                f"{layer.storage}, {layer.reason}" if layer.storage else f"left: {layer.reason}"
-            )
+            held = f"{layer.storage} at {layer.bits:g} bits" if layer.bits else layer.storage
+            outcome = f"{held}, {layer.reason}" if held else f"left: {layer.reason}"
             groups.setdefault((name, outcome), []).append(layer)
         lines = []
         for (name, outcome), layers in groups.items():

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from ctypes import Structure
 
 import numpy as np
 import torch
@@ -15,9 +16,10 @@ from ...._operands.arrays import numpy_dtype
 from ...._operands.lower import Lowered
 from ...._operands.operand import Epilogue, Operand
 from ...._operands.operand import Product as Matrices
-from ...._plan import decoding
+from ...._plan import decoding, planes
 from ...._plan.route import find_route
 from ...._run.build import Places, add_part
+from ...._run.planes import add_planes, parts_bytes
 from ...._settings.policy import Policy
 from ..cache import Place
 from ..prelude import Node
@@ -203,30 +205,36 @@ class _Assembler:
         self._builder.add("attend", native, self._policy.threads)
 
     def _add_products(self, group: list[Product]) -> None:
-        builder, policy, sums, waits = self._builder, self._policy, [], True
+        builder, policy, waits = self._builder, self._policy, True
+        totals: list[tuple[str, Structure, int, int]] = []  # steps, and the room that they read
         for step in group:
             product, c = _matrices(step), Operand(np.empty(step.out.shape, np.float32))
             (m, k, n), bias = product.sizes, step.bias
             x_at, out_at = self._floats(step.x, m * k), self._floats(step.out, m * n)
             bias_at = None if bias is None else self._at(bias)
-            if policy.reproducible or step.transposed or step.weights.keeps:
+            is_special = policy.reproducible or step.transposed or step.weights.keeps
+            if not planes.takes(product) and (is_special or step.weights.in_planes):
                 planned = policy.replace(use_blas=False, any_order=not policy.reproducible)
                 (part,) = find_route(product, planned).schedule.parts
                 add_part(builder, part, product, c, policy, Places(x_at, None, out_at, bias_at))
                 waits = True
                 continue
             tiling, threads = decoding.by_depths(m, k, n, policy)
-            if (parts := math.ceil(k / tiling.depth)) > 1:
-                parts_at = self._room(parts * m * n * 4)
-                sums.append(steps.Reduce(1, parts, m * n, parts_at, out_at, 1))
-                out_at = parts_at
             job = steps.Job(m, k, n, *tiling, a=product.a.native(x_at), b=product.b.native())
             job.c = product.epilogue.output(c.native(out_at), bias_at)
-            builder.add("gemv_parts", job, threads, waits=waits)
+            if step.weights.in_planes:
+                if total := add_planes(builder, job, threads, self._room, waits=waits):
+                    totals.append(("planes_total", total, total.parts, parts_bytes(job)))
+            else:
+                if (parts := math.ceil(k / tiling.depth)) > 1:
+                    job.c.matrix.data = parts_at = self._room(nbytes := parts * m * n * 4)
+                    reduction = steps.Reduce(1, parts, m * n, parts_at, out_at, 1)
+                    totals.append(("sum", reduction, parts_at, nbytes))
+                builder.add("gemv_parts", job, threads, waits=waits)
             waits = False
-        for reduction in sums:
-            builder.add_small("sum", reduction)
-            self._free[reduction.count * reduction.inner * 4].append(reduction.a)
+        for name, parameters, room, nbytes in totals:
+            builder.add_small(name, parameters)
+            self._free[nbytes].append(room)
 
 
 def _matrices(step: Product) -> Matrices:
