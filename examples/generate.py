@@ -27,13 +27,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("model", nargs="?", default="openai-community/gpt2")
     parser.add_argument(
-        "--storage", default="int8", choices=["float32", "float16", "bfloat16", "int8"]
+        "--storage",
+        choices=["float32", "float16", "bfloat16", "int8", "int4x2"],
+        help="by default int8, or with --bits int4x2",
     )
+    parser.add_argument("--bits", type=float, help="to read of each weight, up to 8; try 4.5")
     parser.add_argument("--prompt", default="The history of the bicycle begins")
     parser.add_argument("--tokens", type=int, default=64)
     args = parser.parse_args()
     if args.tokens < 1:
         parser.error("--tokens must be at least 1")
+    storage = args.storage or ("int8" if args.bits is None else "int4x2")
+    if args.bits is not None and not (0 < args.bits <= 8 and storage == "int4x2"):
+        parser.error("--bits must be over 0 and at most 8, and the storage int4x2")
 
     transformers.logging.set_verbosity_error()
     kind = transformers.AutoModelForCausalLM
@@ -43,7 +49,7 @@ def main() -> None:
     tokenizer = transformers.AutoTokenizer.from_pretrained(args.model)
 
     stock = tokens_per_second(model, tokenizer, args.prompt, args.tokens)
-    mmm.torch.freeze(model, storage=args.storage)
+    mmm.torch.freeze(model, storage=storage, bits=args.bits)
     frozen = tokens_per_second(model, tokenizer, args.prompt, args.tokens)
     print(f"\n{mmm.torch.report(model)}")
     print(f"\nstock {stock:.1f} tokens/s, frozen {frozen:.1f} tokens/s: {frozen / stock:.1f}x")

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from .._api.info import info
 from .._settings.config import config_context, get_config, parse_name
-from . import dask, generation, instructions, masks, mlps, plots, processes, products, t5
+from . import dask, generation, instructions, masks, mlps, plots, processes, products, reading, t5
 from .case import Options, Record, Suite, everyone_on, require
 from .rivals import absent, optional
 
@@ -35,9 +35,11 @@ SUITES: dict[str, Suite] = {
         masks.outmask,
         mlps.mlp,
         mlps.gated,
+        reading.reading,
         t5.t5,
         dask.dask,
         generation.generation,
+        generation.bits,
         generation.token,
         generation.thresholds,
     )
@@ -70,6 +72,8 @@ def _format_result(result: dict[str, float]) -> str:
     if "share" in result:
         return f"{result['seconds'] * 1e3:10.3f} ms {result['share']:7.0%}"
     speedup = f"{result['speedup']:7.2f}x"
+    if "call_seconds" in result:
+        return f"{result['call_seconds'] * 1e3:10.3f} ms {1 / result['seconds']:7.1f} GB/s{speedup}"
     if "divergence" in result:
         parts = [f"divergence {result['divergence']:.4f}", f"perplexity {result['perplexity']:.1f}"]
         if "bytes" in result:
@@ -84,8 +88,8 @@ def _format_result(result: dict[str, float]) -> str:
 
 def _format(record: Record) -> str:
     lines = [", ".join(f"{key} {value}" for key, value in record["case"].items())]
-    lines += [f"  {name:35}{_format_result(result)}" for name, result in record["results"].items()]
-    lines += [f"  {name:35}left out: {why}" for name, why in record.get("absent", {}).items()]
+    lines += [f"  {name:40}{_format_result(result)}" for name, result in record["results"].items()]
+    lines += [f"  {name:40}left out: {why}" for name, why in record.get("absent", {}).items()]
     return "\n".join(lines)
 
 

@@ -3,12 +3,24 @@
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from .._native.memory import Array
+from . import llama_cpp
 from .rivals import optional
+
+SHARES = (0.2, 0.35, 0.5)  # of weights, that thresholds skip
+BITS = (8, 6, 5, 4.5, 4)
+GGUF_KINDS = ("Q8_0", "Q5_K_M", "Q4_K_M", "Q4_0")
+
+
+class Setup(NamedTuple):
+    name: str  # of the model
+    folder: Path  # for an engine's own files
+    threads: int
+    samples: list[list[int]]  # text to calibrate on
 
 
 class Engine(Protocol):
@@ -57,16 +69,29 @@ class InTorch:
         return np.concatenate([step.float().numpy() for step in result.logits])
 
 
-def _frozen(storage: str, name: str, folder: Path, threads: int, replay: bool = True) -> InTorch:
+def _frozen(storage: str, setup: Setup, replay: bool = True) -> InTorch:
     from ..torch import freeze
 
-    freeze(model := load_model(name, mapped=True), storage=storage, replay=replay)
+    freeze(model := load_model(setup.name, mapped=True), storage=storage, replay=replay)
     return InTorch(model)
 
 
-def _compiled(name: str, folder: Path, threads: int) -> InTorch:
+def calibrated(model: Any, samples: list[list[int]]) -> dict[str, Any]:
+    """Options of `freeze` for each share of weights to skip, by how that is called."""
+    from ..torch import calibrate
+
+    batches = []
+    for ids in optional("torch").tensor([row[:128] for row in samples[:8]]).split(4):
+        decoder = {"decoder_input_ids": ids} if model.config.is_encoder_decoder else {}
+        batches.append({"input_ids": ids, **decoder})
+    return {"exact": {"thresholds": {}}} | {
+        f"{x:.0%} skipped": {"thresholds": calibrate(model, batches, sparsity=x)} for x in SHARES
+    }
+
+
+def _compiled(setup: Setup) -> InTorch:
     """Prompts run eagerly, so that one graph serves them all."""
-    engine = _frozen("int8", name, folder, threads, replay=False)
+    engine = _frozen("int8", setup, replay=False)
     model, eager = engine.model, engine.model.forward
     if model.config.is_encoder_decoder:
         raise NotImplementedError("only for decoder-only models")
@@ -80,17 +105,17 @@ def _compiled(name: str, folder: Path, threads: int) -> InTorch:
     return engine
 
 
-def _torchao(name: str, folder: Path, threads: int) -> InTorch:
-    quantization, model = optional("torchao.quantization"), load_model(name)
+def _torchao(setup: Setup) -> InTorch:
+    quantization, model = optional("torchao.quantization"), load_model(setup.name)
     if any(type(module).__name__ == "Conv1D" for module in model.modules()):
         raise NotImplementedError("it does not convert transformers' Conv1D")
     quantization.quantize_(model, quantization.Int8WeightOnlyConfig())
     return InTorch(model)
 
 
-def _convert_for_ctranslate2(name: str, folder: Path) -> None:
-    converter = optional("ctranslate2.converters").TransformersConverter(name)
-    converter.convert(str(folder / "ctranslate2"), quantization="int8")
+def _convert_for_ctranslate2(setup: Setup) -> None:
+    converter = optional("ctranslate2.converters").TransformersConverter(setup.name)
+    converter.convert(str(setup.folder / "ctranslate2"), quantization="int8")
 
 
 class _CTranslate2:
@@ -128,36 +153,53 @@ def _words_of(name: str) -> Any:
     return optional("transformers").AutoTokenizer.from_pretrained(name).convert_ids_to_tokens
 
 
-def _ctranslate2(name: str, folder: Path, threads: int) -> Engine:
-    translates = optional("transformers").AutoConfig.from_pretrained(name).is_encoder_decoder
-    return (_CTranslate2Translator if translates else _CTranslate2)(name, folder, threads)
+def _ctranslate2(setup: Setup) -> Engine:
+    translates = optional("transformers").AutoConfig.from_pretrained(setup.name).is_encoder_decoder
+    return (_CTranslate2Translator if translates else _CTranslate2)(*setup[:3])
 
 
-def _convert_for_llama_cpp(name: str, folder: Path) -> None:
-    from .llama_cpp import write_gguf
-
-    write_gguf(load_model(name), folder / "model.gguf")
-
-
-def _llama_cpp(name: str, folder: Path, threads: int) -> Engine:
-    from .llama_cpp import LlamaCpp
-
-    return LlamaCpp(folder / "model.gguf", threads)
+def _convert_for_llama_cpp(kind: str, setup: Setup) -> None:
+    source, matrix = setup.folder / "float16.gguf", setup.folder / "importance.npz"
+    if not matrix.exists():
+        llama_cpp.write_gguf(model := load_model(setup.name, mapped=True), source)
+        means: Any = llama_cpp.importance(model, setup.samples)
+        np.savez(matrix, **means)
+    llama_cpp.quantize(source, setup.folder / f"{kind}.gguf", kind, dict(np.load(matrix)))
 
 
-Maker = Callable[[str, Path, int], Engine]  # from a model's name, a folder of files, and threads
-Converter = Callable[[str, Path], None]
+def _llama_cpp(kind: str, setup: Setup) -> Engine:
+    return llama_cpp.LlamaCpp(setup.folder / f"{kind}.gguf", setup.threads)
 
-# name: (the packages it needs, its maker, what writes its files first)
-ENGINES: dict[str, tuple[tuple[str, ...], Maker, Converter | None]] = {
-    "stock": ((), lambda name, folder, threads: InTorch(load_model(name)), None),
+
+class Entry(NamedTuple):
+    make: Callable[[Setup], Engine]
+    packages: tuple[str, ...] = ()  # that it needs
+    convert: Callable[[Setup], None] | None = None  # writes its files first
+    # For a frozen model that is several contenders: by name, the options that it is frozen with.
+    settings: Callable[[Setup], dict[str, Any]] | None = None
+
+
+ENGINES = {
+    "stock": Entry(lambda setup: InTorch(load_model(setup.name))),
+    **{f"mmm {x}": Entry(functools.partial(_frozen, x)) for x in ("float32", "bfloat16", "int8")},
+    "mmm int8, no replay": Entry(functools.partial(_frozen, "int8", replay=False)),
+    "mmm int8, compiled": Entry(_compiled),
+    "mmm int8 with thresholds": Entry(
+        functools.partial(_frozen, "int8"),
+        settings=lambda setup: calibrated(load_model(setup.name, mapped=True), setup.samples),
+    ),
+    "mmm int4x2": Entry(
+        functools.partial(_frozen, "int4x2"),
+        settings=lambda setup: {f"{x} bits": {"bits": x} for x in BITS},
+    ),
+    "torchao int8": Entry(_torchao, ("torchao",)),
+    "CTranslate2 int8": Entry(_ctranslate2, ("ctranslate2",), _convert_for_ctranslate2),
     **{
-        f"mmm {storage}": ((), functools.partial(_frozen, storage), None)
-        for storage in ("float32", "bfloat16", "int8")
+        f"llama.cpp {kind}": Entry(
+            functools.partial(_llama_cpp, kind),
+            ("llama_cpp", "gguf"),
+            functools.partial(_convert_for_llama_cpp, kind),
+        )
+        for kind in GGUF_KINDS
     },
-    "mmm int8, no replay": ((), functools.partial(_frozen, "int8", replay=False), None),
-    "mmm int8, compiled": ((), _compiled, None),
-    "torchao int8": (("torchao",), _torchao, None),
-    "CTranslate2 int8": (("ctranslate2",), _ctranslate2, _convert_for_ctranslate2),
-    "llama.cpp Q8_0": (("llama_cpp", "gguf"), _llama_cpp, _convert_for_llama_cpp),
 }

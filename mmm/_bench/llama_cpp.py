@@ -1,7 +1,10 @@
 """llama.cpp as a rival, through llama-cpp-python. It takes token numbers, not text."""
 
+import contextlib
 import ctypes
+import functools
 import os
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -40,36 +43,79 @@ def _in_its_layout(name: str, values: Array, config: Any) -> Array:
     return values
 
 
-def write_gguf(model: Any, path: Path) -> None:
-    """With every matrix of a product in Q8_0."""
-    gguf, config = optional("gguf"), model.config
+def _its_name(config: Any) -> Callable[[str], str]:
+    """From a parameter's name in transformers."""
+    gguf = optional("gguf")
     rope = getattr(config, "rope_parameters", {}).get("rope_type", "default")
     if config.model_type not in ("gpt2", "llama") or rope != "default":
         raise NotImplementedError("only GPT-2 and plain Llama models are converted")
-    writer, narrow = gguf.GGUFWriter(path, config.model_type), gguf.GGMLQuantizationType.Q8_0
+    kind = gguf.MODEL_ARCH[config.model_type.upper()]
+    names = gguf.get_tensor_name_map(kind, config.num_hidden_layers)
+    return functools.partial(names.get_name, try_suffixes=(".weight", ".bias"))
+
+
+def write_gguf(model: Any, path: Path) -> None:
+    """With every matrix of a product in float16, as llama.cpp's quantizer takes it."""
+    config, its_name = model.config, _its_name(model.config)
+    writer = optional("gguf").GGUFWriter(path, config.model_type)
     _describe(writer, config)
-    names = gguf.get_tensor_name_map(
-        gguf.MODEL_ARCH[config.model_type.upper()], config.num_hidden_layers
-    )
     for name, tensor in model.named_parameters():
-        values = np.ascontiguousarray(_in_its_layout(name, tensor.float().numpy(), config))
-        own = names.get_name(name, try_suffixes=(".weight", ".bias"))
-        if values.ndim == 2 and "wpe" not in name:
-            writer.add_tensor(own, gguf.quantize(values, narrow), raw_dtype=narrow)
-        else:
-            writer.add_tensor(own, values)
+        wide = tensor.ndim != 2 or "wpe" in name
+        values = (tensor.float() if wide else tensor.half()).numpy()
+        values = np.ascontiguousarray(_in_its_layout(name, values, config))
+        writer.add_tensor(its_name(name), values)
     writer.write_header_to_file()
     writer.write_kv_data_to_file()
     writer.write_tensors_to_file()
     writer.close()
 
 
+def importance(model: Any, rows: list[list[int]]) -> dict[str, Array]:
+    """Its importance matrix: the mean square of each input of each product. As in llama-imatrix,
+    the head has none."""
+    from ..torch._model.layers import find_layers
+
+    its_name, means = _its_name(model.config), dict[str, Any]()
+    tokens = sum(map(len, rows))
+
+    def note(name: str, _: object, inputs: Any) -> None:
+        squares = inputs[0].float().square().flatten(0, -2)
+        means[name] = means.get(name, 0) + squares.sum(0).numpy() / tokens
+
+    with contextlib.ExitStack() as hooks:
+        for name, layer in find_layers(model).items():
+            if layer is not model.get_output_embeddings():
+                hook = functools.partial(note, its_name(f"{name}.weight"))
+                hooks.enter_context(layer.register_forward_pre_hook(hook))
+        for row in rows:
+            model(optional("torch").tensor([row]))
+    return means
+
+
+@functools.cache
+def _api() -> tuple[Any, object]:
+    """Started, with the callback that keeps it quiet."""
+    api = optional("llama_cpp")
+    quiet = api.llama_log_callback(lambda *_: None)
+    api.llama_log_set(quiet, None)
+    api.llama_backend_init()
+    return api, quiet
+
+
+def quantize(source: Path, target: Path, kind: str, matrix: Mapping[str, Array]) -> None:
+    """By llama.cpp's own quantizer, into a kind of file such as "Q4_K_M"."""
+    api, floats = _api()[0], ctypes.POINTER(ctypes.c_float)
+    entries = [(name.encode(), x.ctypes.data_as(floats), len(x)) for name, x in matrix.items()]
+    options = api.llama_model_quantize_default_params()
+    options.ftype = getattr(api, f"LLAMA_FTYPE_MOSTLY_{kind}")
+    options.imatrix = (api.llama_model_imatrix_data * (len(entries) + 1))(*entries)  # ends in NULL
+    if api.llama_model_quantize(os.fsencode(source), os.fsencode(target), ctypes.byref(options)):
+        raise OSError(f"llama.cpp could not make a {kind} file")
+
+
 class LlamaCpp:
     def __init__(self, path: Path, threads: int) -> None:
-        self.api = api = optional("llama_cpp")
-        self.quiet = api.llama_log_callback(lambda *_: None)
-        api.llama_log_set(self.quiet, None)
-        api.llama_backend_init()
+        self.api = api = _api()[0]
         model = api.llama_model_load_from_file(os.fsencode(path), api.llama_model_default_params())
         if not model:
             raise OSError(f"llama.cpp could not load {path}")

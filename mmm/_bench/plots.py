@@ -11,6 +11,13 @@ from .timing import CONVERTED
 _LINES = {"sparsity": "zeros", "sizes": "size", "threads": "threads", "processes": "processes"}
 _OUR_COLOURS = {"mmm": "#c1121f", "mmm pattern": "#f48c06"}
 _STORAGE_COLOURS = ("#222222", "#0353a4", "#f48c06", "#c1121f")  # stock first
+_FAMILIES = {
+    "stock": ("stock PyTorch", "#222222"),
+    "mmm int8 with thresholds": ("mmm int8, by the share skipped", "#f48c06"),
+    "mmm int4x2": ("mmm int4x2, by the bits read", "#c1121f"),
+    "CTranslate2 int8": ("CTranslate2 int8", "#2a9d8f"),
+    "llama.cpp": ("llama.cpp, with an importance matrix", "#0353a4"),
+}
 _RIVAL_COLOURS = (
     "#222222",
     "#8d99ae",
@@ -152,6 +159,38 @@ def _trade_offs(figure: Any, records: list[Record]) -> None:
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
 
 
+def _family(name: str) -> tuple[str, str]:
+    """Of a contender, and what tells it apart from the others there."""
+    family, _, label = name.partition(" " if name.startswith("llama.cpp") else ", ")
+    return family, label.removesuffix(" skipped").removesuffix(" bits")
+
+
+def _frontiers(figure: Any, records: list[Record]) -> None:
+    figure.set_size_inches(5.4 * len(records) + 0.4, 4.8)
+    panels = figure.subplots(1, len(records), squeeze=False)[0]
+    for axes, record in zip(panels, records, strict=True):
+        lines: dict[str, dict[str, tuple[float, float]]] = {}
+        for name, result in record["results"].items():
+            family, label = _family(name)
+            lines.setdefault(family, {})[label] = result["divergence"], 1 / result["seconds"]
+        for family, points in lines.items():
+            legend, colour = _FAMILIES[family]
+            axes.plot(*zip(*points.values(), strict=True), "o-", label=legend, color=colour)
+            for label, place in points.items():
+                offset = (-4, 7) if family == "mmm int4x2" else (-8, -13)
+                axes.annotate(label, place, offset, textcoords="offset points", size=8, c=colour)
+        axes.set_xscale("symlog", linthresh=1e-3)
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.margins(x=0.08, y=0.1)
+        axes.set_ylim(bottom=0)
+        axes.set(xlabel="KL divergence from float32 (lower is better)", ylabel="tokens per second")
+        axes.set_title(record["case"]["model"].rpartition("/")[2], size=10)
+        axes.grid(alpha=0.3)
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
+    )
+
+
 def draw(suite: str, records: list[Record], caption: str, folder: Path) -> None:
     figure = require("matplotlib.figure", "bench").Figure((9, 5), layout="constrained")
     if suite in _LINES:
@@ -160,6 +199,8 @@ def draw(suite: str, records: list[Record], caption: str, folder: Path) -> None:
         _heat_maps(figure, records)
     elif suite == "generation":
         _engines(figure, records)
+    elif suite == "bits":
+        _frontiers(figure, records)
     elif suite == "token":
         _shares(figure, records)
     elif suite == "thresholds":

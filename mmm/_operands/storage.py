@@ -25,7 +25,7 @@ def with_bits(storage: Storage | None, bits: Any) -> Any:
         return storage
     if isinstance(bits, bool) or not isinstance(bits, numbers.Real):
         raise TypeError(f"bits must be a number, such as 4.5; got {bits!r}")
-    if not (bits <= ALL_BITS and float(max(bits, 0)) > 0):  # type: ignore[type-var]
+    if bits <= 0 or not bits <= ALL_BITS or not float(bits):
         raise ValueError(f"bits must be over 0 and at most 8; got {bits}")
     if storage is None or not storage.in_planes:
         other = f", not {storage.name!r}" if storage else ""

@@ -13,7 +13,8 @@ from mmm._cli import main
 pytestmark = pytest.mark.release
 EXTRAS = {
     "dask": "distributed",
-    **dict.fromkeys(("t5", "generation", "thresholds"), "transformers"),
+    "reading": "torch",
+    **dict.fromkeys(("t5", "generation", "bits", "thresholds"), "transformers"),
 }
 
 
