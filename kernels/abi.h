@@ -57,8 +57,8 @@ struct mmm_matrix {
   void* keep;  // bytes for MMM_KEEP, one mmm_cutoff per row or column for the top-k masks
   double threshold;
   mmm_storage storage;
-  void* scales;   // if it has any: one for each run, row after row; a row's last run may be short
-  int64_t pitch;  // with scales: the entries of a stored row, which lie end to end from `data` on
+  void* scales;    // if it has any: one for each run, row after row; a row's last run may be short
+  int64_t pitch;   // with scales: the entries of a stored row, which lie end to end from `data` on
   int64_t height;  // with scales: the stored rows
   MMM_FIELDS(Matrix, data, rows, cols, mask, keep, threshold, storage, scales, pitch, height)
 };

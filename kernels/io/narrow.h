@@ -76,7 +76,8 @@ template <class Storage, class Finish>
     if constexpr (kInPlanes<Storage>) {
       int64_t row = offset / x.pitch, col = offset % x.pitch;
       for (int64_t i = 0; i < count; i += x.pitch - std::exchange(col, 0))
-        Planes(x).widen(row++, {col, min(count - i, x.pitch - col)}, reinterpret_cast<float*>(target + i));
+        Planes(x).widen(row++, {col, min(count - i, x.pitch - col)},
+                        reinterpret_cast<float*>(target + i));
     } else if constexpr (Storage::kScaled) {
       int64_t col = offset % x.pitch;
       const Bfloat16* scale = scale_at(x, offset / x.pitch, col);
@@ -100,10 +101,12 @@ template <class Storage, class Finish>
   bool held = true;
   with_storage(x.storage, [&](auto storage) {
     using Storage = decltype(storage);
-    [[maybe_unused]] auto* p = static_cast<Entry<Storage>*>(x.data) + row * x.rows.stride + cols.first;
+    [[maybe_unused]] auto* p =
+        static_cast<Entry<Storage>*>(x.data) + row * x.rows.stride + cols.first;
     if constexpr (kInPlanes<Storage>) {
       for (int64_t i = 0; i < cols.size; i += kScaleRun)
-        held &= Planes(x).quantize(row, (cols.first + i) / kScaleRun, reinterpret_cast<const float*>(values + i));
+        held &= Planes(x).quantize(row, (cols.first + i) / kScaleRun,
+                                   reinterpret_cast<const float*>(values + i));
     } else if constexpr (Storage::kScaled) {
       for (int64_t i = 0; i < cols.size; i += kScaleRun)
         held &= Storage::quantize(values + i, min(kScaleRun, cols.size - i), p + i,

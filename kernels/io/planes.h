@@ -139,14 +139,16 @@ class Planes {
       for (int i = 0; i < kWordDigits; ++i) {
         const Ints byte = i < 2 ? bytes[i] & 255 : bytes[i - 2] >> 8;
         const Floats level = Floats(byte | kRounderBits) - (0x1p23f + kBelow);
-        const Floats values = weight(level, Floats(simd::widen(column + i * kRunWords + j)) * scale);
+        const Floats values =
+            weight(level, Floats(simd::widen(column + i * kRunWords + j)) * scale);
         memcpy(target + i * kRunWords + j, &values, sizeof values);
       }
     }
   }
 
   // Its sign gives the larger extreme the side that has more levels. One extreme gets the last
-  // level of its side, so storing what was stored changes nothing. It is NaN if a value is not finite.
+  // level of its side, so storing what was stored changes nothing. It is NaN if a value is not
+  // finite.
   static float scale_for(const float* values) {
     constexpr uint32_t kLeastNormal = 1 << 23, kLastPlace = 1 << 16;
     int32_t extremes[2] = {};  // magnitudes order as their bits do

@@ -142,7 +142,7 @@ class BandReader {
     const bool wraps = col + kAhead >= cols_.end();
     const int64_t next = wraps ? max(cols_.first, col + kAhead - cols_.size) : col + kAhead;
     fetch_row<2>(stored_, min(next, cols_.end() - 1), rows.first,
-                kBand * entry_bytes(x_) + kCacheLine, wraps ? kBand * entry_bytes(x_) : 0);
+                 kBand * entry_bytes(x_) + kCacheLine, wraps ? kBand * entry_bytes(x_) : 0);
   }
 
   void transpose_lines(const Real* const* lines, int64_t count, Real* target) const {

@@ -175,7 +175,7 @@ void add_stored_rows(const Job& job, Group& group, Real* a, Range depths, Range 
     for (int64_t d = 0; d < size; ++d) {
       if (is_narrow(job.b) && first + d + kNarrowAhead < count)
         fetch_row<2>(job.b, depths.first + live[first + d + kNarrowAhead], cols.first,
-                    cols.size * entry_bytes(job.b));
+                     cols.size * entry_bytes(job.b));
       group.lines[d] = reader.read(depths.first + live[first + d], buffers + d * stride);
     }
     group.next_count = job.b.cols.select || is_narrow(job.b) ? 0 : min(size, count - first - size);

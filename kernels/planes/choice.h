@@ -34,7 +34,8 @@ class Choice {
         k_(k),
         padded_(round_up(k, kDepthsTogether)),
         keys_(scratch.take<uint16_t>(round_up(k, 2 * kDepthsTogether))) {
-    memset(keys_ + round_up(k, 2 * kDepthsTogether) - kDepthsTogether, 0, kDepthsTogether * sizeof *keys_);
+    memset(keys_ + round_up(k, 2 * kDepthsTogether) - kDepthsTogether, 0,
+           kDepthsTogether * sizeof *keys_);
     Totals totals = find_keys();
     if (!(totals.most > 0x1p-80f && totals.most < 0x1p100f)) {
       boost_ = totals.most < 1 ? 0x1p50f : 0x1p-72f;
@@ -75,9 +76,9 @@ class Choice {
   double exactly_in_units(int64_t d) const { return x_[d] / unit_; }
 
  private:
-  static constexpr int kKeyShift = 19;     // so a key grows by 16 with each doubling
+  static constexpr int kKeyShift = 19;         // so a key grows by 16 with each doubling
   static constexpr int16_t kLowDiscount = 72;  // XXX
-  static constexpr int kKeySpan = 512;     // so far below the largest key, a factor rounds to zero
+  static constexpr int kKeySpan = 512;  // so far below the largest key, a factor rounds to zero
 
   typedef int16_t Halves __attribute__((vector_size(simd::kBytes / 2)));
   typedef int16_t Keys __attribute__((vector_size(simd::kBytes)));
@@ -128,7 +129,9 @@ class Choice {
     return count > 0 ? widen_up_to<Bfloat16Storage>(values, count) : Vec{};
   }
 
-  Bits keys_at(int64_t d) const { return Bits(simd::widen(reinterpret_cast<const Bfloat16*>(keys_ + d))) >> 16; }
+  Bits keys_at(int64_t d) const {
+    return Bits(simd::widen(reinterpret_cast<const Bfloat16*>(keys_ + d))) >> 16;
+  }
 
   // The digits of both planes that lie above a cut of the high one.
   int64_t count_above(int32_t cut) const {

@@ -157,7 +157,8 @@ class Part {
     if (plane == kHigh)
       for (int64_t i = 0; i < count; ++i) sums[i] += own * (bytes[i] >> kDigitBits);
     else
-      for (int64_t i = 0; i < count; ++i) sums[i] += own * ((bytes[i] & (kBase - 1)) - kDigitOffset);
+      for (int64_t i = 0; i < count; ++i)
+        sums[i] += own * ((bytes[i] & (kBase - 1)) - kDigitOffset);
   }
 
   const Planes b_;
@@ -207,7 +208,9 @@ inline float* read_rows(const Job& job, Scratch& scratch) {
   return rows;
 }
 
-inline int64_t tasks(const PlanesJob& step) { return part_count(step.job) * result_tiles(step.job); }
+inline int64_t tasks(const PlanesJob& step) {
+  return part_count(step.job) * result_tiles(step.job);
+}
 
 inline void run(const PlanesJob& step, int64_t task, Scratch scratch) {
   const Job& job = step.job;
@@ -234,8 +237,9 @@ inline void run(const PlanesJob& step, int64_t task, Scratch scratch) {
     units[row] = (new (choices + row) Choice(x, job.k, b, first_row, scratch))->unit();
   }
   const bool is_whole = part_count(job) == 1;
-  uint32_t* const sums = is_whole ? scratch.take<uint32_t>(sums_size(job.m, cols.size))
-                                  : step.parts + part * sums_size(job.m, job.n) + job.m * cols.first;
+  uint32_t* const sums = is_whole
+                             ? scratch.take<uint32_t>(sums_size(job.m, cols.size))
+                             : step.parts + part * sums_size(job.m, job.n) + job.m * cols.first;
   Part(step, choices, depths, cols, sums).add(scratch);
   if (is_whole) return write(job, cols, sums, 1, 0, units, scratch);
   if (task == 0) memcpy(step.units, units, job.m * sizeof *units);

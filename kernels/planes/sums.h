@@ -58,7 +58,8 @@ class RunSums {
     for (int64_t run = 0; run < runs_; ++run)
       for (int64_t row = 0; row < rows_; ++row) {
         uint32_t* const sums = sums_ + (run * rows_ + row) * kScaleRun;
-        const uint32_t offset = kDigitOffset * totals_[(run / kLanes * rows_ + row) * kLanes + run % kLanes];
+        const uint32_t offset =
+            kDigitOffset * totals_[(run / kLanes * rows_ + row) * kLanes + run % kLanes];
         for (int j = 0; j < kRunWords; j += kPairLanes) {
           Words own[kWordDigits][simd::kPairVectors];
           for (int i = 0; i < kWordDigits; ++i) {
@@ -109,7 +110,8 @@ class RunSums {
   int64_t row_bytes() const { return runs_ * kRunWords * sizeof(int16_t); }
 
   template <int kRows>
-  [[gnu::always_inline]] void look_up(const Terms& terms, int64_t first, Group<kRows>& group) const {
+  [[gnu::always_inline]] void look_up(const Terms& terms, int64_t first,
+                                      Group<kRows>& group) const {
     const Planes b = b_;
     const int64_t rows = kRows ? kRows : rows_, first_run = first_run_;
 #pragma GCC unroll 16
@@ -152,21 +154,23 @@ class RunSums {
           if ((fetched += kRunBytes) >= bytes) fetched = 0, ++turn;
         } else {
 #pragma GCC unroll 8
-          for (int p = 0; p < kPairs; ++p) prefetch<LOC>(next.words[2 * p + (lane & 1)] + (at & -2 * kRunWords), 1);
+          for (int p = 0; p < kPairs; ++p)
+            prefetch<LOC>(next.words[2 * p + (lane & 1)] + (at & -2 * kRunWords), 1);
         }
         add_run<kFused>(words, at, factors, lane, rows, sums);
       }
     }
     if (in_turn)
-      for (; turn < kTerms; ++turn, fetched = 0) prefetch<LOC>(next.words[turn], bytes - fetched, fetched);
+      for (; turn < kTerms; ++turn, fetched = 0)
+        prefetch<LOC>(next.words[turn], bytes - fetched, fetched);
     else if (runs % 2)
       for (int t = 1; t < kTerms; t += 2) prefetch<LOC>(next.words[t], 1, bytes - 1);
   }
 
   // Of a group and one row of A, for a vector of runs. Those past the last are of no use.
   [[gnu::always_inline]] static void find_factors(const Bfloat16* const* scales, int64_t first,
-                                                  const float* inputs,
-                                                  uint32_t (*factors)[kLanes], uint32_t* totals) {
+                                                  const float* inputs, uint32_t (*factors)[kLanes],
+                                                  uint32_t* totals) {
     // Adding this leaves no fraction, and its own lower 16 bits are zeros.
     constexpr float kRounder = 0x1.8p23;
     Words total = bits_as<Words>(totals) - kTerms * bits_as<uint32_t>(&kRounder);
@@ -182,8 +186,8 @@ class RunSums {
 
   template <bool kFused>
   [[gnu::always_inline]] static void add_run(const int16_t* const* words, int64_t at,
-                                             const uint32_t (*factors)[kPairs][kLanes], int64_t lane,
-                                             int64_t rows, uint32_t* sums) {
+                                             const uint32_t (*factors)[kPairs][kLanes],
+                                             int64_t lane, int64_t rows, uint32_t* sums) {
 #pragma GCC unroll 2
     for (int j = 0; j < kRunWords; j += kPairLanes) {
       simd::Pair pairs[kPairs];

@@ -29,16 +29,17 @@ struct Feature {
 };
 
 constexpr Feature kFeatures[] = {
-    {"fma", 1, kEcx, 12, kYmmState},      {"f16c", 1, kEcx, 29, kYmmState},
-    {"avx2", 7, kEbx, 5, kYmmState},      {"avx512f", 7, kEbx, 16, kZmmState},
-    {"avx512dq", 7, kEbx, 17, kZmmState}, {"avx512bw", 7, kEbx, 30, kZmmState},
-    {"avx512vl", 7, kEbx, 31, kZmmState}, {"avx512vnni", 7, kEcx, 11, kZmmState},
+    {"fma", 1, kEcx, 12, kYmmState},       {"f16c", 1, kEcx, 29, kYmmState},
+    {"avx2", 7, kEbx, 5, kYmmState},       {"avx512f", 7, kEbx, 16, kZmmState},
+    {"avx512dq", 7, kEbx, 17, kZmmState},  {"avx512bw", 7, kEbx, 30, kZmmState},
+    {"avx512vl", 7, kEbx, 31, kZmmState},  {"avx512vnni", 7, kEcx, 11, kZmmState},
     {"avxvnni", 7, kEax, 4, kYmmState, 1},
 };
 
 bool has_bit(unsigned leaf, Register where, int bit, unsigned subleaf = 0) {
   unsigned r[4];
-  return __get_cpuid_count(leaf, subleaf, &r[kEax], &r[kEbx], &r[kEcx], &r[kEdx]) && r[where] >> bit & 1;
+  return __get_cpuid_count(leaf, subleaf, &r[kEax], &r[kEbx], &r[kEcx], &r[kEdx]) &&
+         r[where] >> bit & 1;
 }
 
 unsigned saved_state() {

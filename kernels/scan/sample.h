@@ -55,8 +55,7 @@ inline uint64_t read_run(const Matrix& x, int64_t row, Range cols) {
 
 // Stands in for read_run in a rehearsal, so that the cache misses of a sample overlap.
 inline uint64_t fetch_run(const Matrix& x, int64_t row, Range cols) {
-  if (stored_by_rows(x))
-    fetch_row<2>(x, row, cols.first, (cols.size + 15) * entry_bytes(x));
+  if (stored_by_rows(x)) fetch_row<2>(x, row, cols.first, (cols.size + 15) * entry_bytes(x));
   return 0;
 }
 

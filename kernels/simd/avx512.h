@@ -119,7 +119,8 @@ inline constexpr int kPairVectors = 1;
 
 inline Pair load_pair(const int16_t* a, const int16_t* b) {
   typedef int32_t Ints __attribute__((vector_size(kBytes)));
-  const Ints order = Ints{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15} * 0x10001 + 0x200000;
+  const Ints order =
+      Ints{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15} * 0x10001 + 0x200000;
   const auto load = [](const int16_t* p) {
     return _mm512_castsi256_si512(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(p)));
   };

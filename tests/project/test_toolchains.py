@@ -45,13 +45,18 @@ def test_the_pool_under_thread_sanitizer(tmp_path):
     libraries = build("sanitize-threads", tmp_path, {"CXX": "g++"})
     tests = [
         f"{ROOT}/tests/{name}.py"
-        for name in ("system/test_threads", "api/test_shapes", "internals/test_programs")
+        for name in (
+            "system/test_threads",
+            "api/test_shapes",
+            "api/test_planes",
+            "internals/test_programs",
+        )
     ]
     chosen = [
         "-m",
         "not release and not racy",
         "-k",
-        "test_threads or test_programs or (threads and float32-s)",
+        "test_threads or test_programs or (threads and float32-s) or (everywhere and generic)",
     ]
     # Its memory layout needs addresses that are not randomised.
     prefix = ("setarch", "-R", "env", f"LD_PRELOAD={gcc_library('libtsan.so')}")
@@ -67,7 +72,7 @@ def test_clang_builds_the_same_kernels(tmp_path):
         code = run("objdump", "-d", "--no-show-raw-insn", libraries / f"libmmm_{name}.so").stdout
         assert not re.search(r"\t(v\w+ +.*%[xy]mm|popcnt|shlx)", code)
     assert b"clang version" in (libraries / "libmmm_generic_f32.so").read_bytes()
-    tests = [f"{ROOT}/tests/api/test_{name}.py" for name in ("numbers", "properties")]
+    tests = [f"{ROOT}/tests/api/test_{name}.py" for name in ("numbers", "planes", "properties")]
     tests.append(f"{ROOT}/tests/internals/test_decoding_steps.py")
     run_suite(tmp_path, libraries, *tests)
 

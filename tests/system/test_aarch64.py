@@ -136,6 +136,20 @@ def test_narrow_weights_give_the_x86_bits(arm, dtype, rng, storage):
 
 
 @pytest.mark.parametrize("dtype", [np.dtype("float32")], ids=str)
+@pytest.mark.parametrize("bits", [8, 4.5])
+def test_planes_give_the_x86_bits(arm, dtype, rng, bits):
+    if "avx2" not in mmm.available_backends():
+        pytest.skip("needs an x86 back end with FMA")
+    share, policy = arm
+    prepared = mmm.prepare(rng.standard_normal((1000, 470), "f"), storage="int4x2", bits=bits)
+    w = relocated(prepared, share)
+    for m in (1, 5, 40):
+        a, out = share(rng.standard_t(2, (m, 1000)).astype("f")), share(np.empty((m, 470), dtype))
+        stacks.run(make_request(a, w, None, None, None), out, policy.replace(method="gemm"))
+        assert_equal(out, mmm.matmul(a, prepared, backend="avx2", reproducible=True))
+
+
+@pytest.mark.parametrize("dtype", [np.dtype("float32")], ids=str)
 def test_the_steps_of_decoding_match_numpy(arm, dtype, rng):
     share, policy = arm
     for name in ("functions", "layouts", "reductions", "attention"):

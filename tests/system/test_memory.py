@@ -47,13 +47,13 @@ def test_nothing_outside_an_array_is_touched(backend, dtype, method, rng, order,
         assert_equal(mmm.matmul(x, y, a_mask=top, method=method), (a * top(a)) @ b)
 
 
-@pytest.mark.parametrize("storage", ["float16", "bfloat16", "int8"])
+@pytest.mark.parametrize("storage", ["float16", "bfloat16", "int8", "int4x2"])
 def test_nothing_outside_narrow_weights_is_touched(backend, method, rng, storage):
-    for m, k, n in ((1, 1, 1), (1, 19, 65), (3, 5, 7), (17, 33, 67), (66, 129, 131)):
+    for m, k, n in ((1, 1, 1), (1, 19, 65), (2, 3, 128), (3, 5, 7), (17, 33, 67), (66, 129, 131)):
         a, b = operands(rng, m, k, n, np.float32, live=0.9)
         a[-1, -1] = b[-1, -1] = 1
         prepared = mmm.prepare(guarded(b), storage=storage)
-        expected = mmm.matmul(a, prepared.toarray(), reproducible=True)
+        expected = mmm.matmul(a, prepared, reproducible=True)
         for at_end in (True, False):
             w = relocated(prepared, functools.partial(guarded, at_end=at_end))
             found = mmm.matmul(guarded(a.astype(np.float16), "C", at_end), w, method=method)
