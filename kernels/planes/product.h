@@ -224,10 +224,6 @@ inline void run(const PlanesJob& step, int64_t task, Scratch scratch) {
   prefetch(b.peaks() + first_row, job.k * sizeof(Bfloat16));
   prefetch(b.sizes() + first_row, job.k * sizeof(Bfloat16));
   prefetch<2>(b.columns() + cols.first, part ? 0 : cols.size * sizeof(Bfloat16));
-  if (knob_mode & 1) {
-    prefetch<2>(b.words(kHigh, first_row + depths.first, cols.first / kScaleRun), 4096);
-    prefetch<2>(b.scales(first_row + depths.first, cols.first / kScaleRun), 256);
-  }
 
   const float* const rows = read_rows(job, scratch);
   Choice* const choices = scratch.take<Choice>(job.m);
@@ -236,12 +232,12 @@ inline void run(const PlanesJob& step, int64_t task, Scratch scratch) {
     const float* const x = rows + row * round_up(job.k, kDepthsTogether);
     units[row] = (new (choices + row) Choice(x, job.k, b, first_row, scratch))->unit();
   }
-  const bool is_whole = part_count(job) == 1;
-  uint32_t* const sums = is_whole
-                             ? scratch.take<uint32_t>(sums_size(job.m, cols.size))
-                             : step.parts + part * sums_size(job.m, job.n) + job.m * cols.first;
+  // Not in `parts`: the CPU would fetch ahead into another thread's sums, and take them from it.
+  uint32_t* const sums = scratch.take<uint32_t>(sums_size(job.m, cols.size));
   Part(step, choices, depths, cols, sums).add(scratch);
-  if (is_whole) return write(job, cols, sums, 1, 0, units, scratch);
+  if (part_count(job) == 1) return write(job, cols, sums, 1, 0, units, scratch);
+  memcpy(step.parts + part * sums_size(job.m, job.n) + job.m * cols.first, sums,
+         sums_size(job.m, cols.size) * sizeof *sums);
   if (task == 0) memcpy(step.units, units, job.m * sizeof *units);
 }
 

@@ -10,21 +10,17 @@
 
 namespace mmm::planes {
 
-#ifndef TERMS
-#define TERMS 8
-#endif
 inline constexpr int kMostRows = 8;
-inline constexpr int kTerms = TERMS;  // in a group, which is read side by side
-inline constexpr int kMostGroupsAhead = 7;
-inline long knob_ahead = 4096, knob_mode = 4097;
-#ifndef LOC
-#define LOC 3
-#endif
+
+// The terms are cut into kPairs long streams, which memory serves faster than one. A group has the
+// next two of each.
+inline constexpr int kPairs = 4, kTerms = 2 * kPairs;
+inline constexpr int kFetchedBytes = 4096, kMostGroupsAhead = 7;
 
 // Those of up to kChunk depths. A term's number is its plane times kChunk, plus its depth.
 struct Terms {
   static constexpr int kChunk = 4096;
-  static constexpr int kSlack = (kMostGroupsAhead + 1) * kTerms;  // numbers past the last
+  static constexpr int kSlack = kTerms + 2 * kMostGroupsAhead;  // numbers past the last
 
   const uint16_t* numbers;
   int64_t count;
@@ -77,7 +73,7 @@ class RunSums {
 
  private:
   using Words = simd::Words;
-  static constexpr int kPairs = kTerms / 2, kPairLanes = simd::kPairVectors * kLanes;
+  static constexpr int kPairLanes = simd::kPairVectors * kLanes;
 
   template <int kRows>
   struct Group {
@@ -91,80 +87,71 @@ class RunSums {
   [[gnu::noinline]] void add_groups(const Terms terms) const {
     constexpr uint64_t kRing = kMostGroupsAhead + 1;
     const int64_t groups = ceil_div(terms.count, kTerms);
-    const int64_t ahead = min(kMostGroupsAhead, ceil_div(knob_ahead, kTerms * row_bytes()));
+    const int64_t ahead = min(kMostGroupsAhead, ceil_div(kFetchedBytes, kTerms * row_bytes()));
     Group<kRows> ring[kRing];
     for (int64_t index = -ahead; index < groups; ++index) {
       Group<kRows>& next = ring[(index + ahead) % kRing];
-      look_up(terms, (index + ahead) * kTerms, next);
+      look_up(terms, 2 * (index + ahead), 2 * groups, next);
       if (index >= 0) {
         add_group<kFused>(ring[index % kRing], next);
         continue;
       }
       for (int t = 0; t < kTerms; ++t) {
-        prefetch<LOC>(next.scales[t], 1);
-        prefetch<LOC>(next.words[t], min(row_bytes(), 8 * kCacheLine));
+        prefetch(next.scales[t], 1);
+        prefetch(next.words[t], min(row_bytes(), 8 * kCacheLine));
       }
     }
   }
 
   int64_t row_bytes() const { return runs_ * kRunWords * sizeof(int16_t); }
 
+  // From `first` on in each stream. They are `length` long, with zeros after the last term.
   template <int kRows>
-  [[gnu::always_inline]] void look_up(const Terms& terms, int64_t first,
+  [[gnu::always_inline]] void look_up(const Terms& terms, int64_t first, int64_t length,
                                       Group<kRows>& group) const {
     const Planes b = b_;
     const int64_t rows = kRows ? kRows : rows_, first_run = first_run_;
+    const auto index_of = [&](int t) { return first + t / 2 * length + t % 2; };
 #pragma GCC unroll 16
     for (int t = 0; t < kTerms; ++t) {
-      const uint64_t number = terms.numbers[first + t];
+      const uint64_t number = terms.numbers[index_of(t)];
       const int64_t plane = number / Terms::kChunk, depth = number % Terms::kChunk;
       group.words[t] = b.words(plane, terms.first_row + depth, first_run);
       group.scales[t] = b.scales(terms.first_row + depth, first_run);
       for (int64_t row = 0; row < rows; ++row)
         group.inputs[row][t] = terms.inputs[(row * kPlaneCount + plane) * terms.stride + depth];
     }
-    for (int64_t t = max(0, terms.count - first); t < kTerms; ++t)
+    for (int t = kTerms - 1; t >= 0 && index_of(t) >= terms.count; --t)
       for (int64_t row = 0; row < rows; ++row) group.inputs[row][t] = 0;
   }
 
-  // Long rows are fetched one after another, which the CPU's own prefetcher can follow.
+  // A stream's two terms are fetched one after the other, as the CPU's own prefetcher expects.
   template <bool kFused, int kRows>
   [[gnu::always_inline]] void add_group(const Group<kRows>& group, const Group<kRows>& next) const {
-    constexpr int kRunBytes = kPairs * kCacheLine;  // of all terms
-    const int64_t rows = kRows ? kRows : rows_, runs = runs_, bytes = row_bytes();
-    const bool in_turn = bytes >= knob_mode / 4;
+    const int64_t rows = kRows ? kRows : rows_, runs = runs_, lines = ceil_div(runs, 2);
     uint32_t* sums = sums_;
     const int16_t* words[kTerms];
 #pragma GCC unroll 16
     for (int t = 0; t < kTerms; ++t) words[t] = group.words[t];
-    int64_t turn = 0, fetched = 0;
     for (int64_t first = 0; first < runs; first += kLanes) {
       alignas(Vec) uint32_t factors[kRows ? kRows : kMostRows][kPairs][kLanes];
 #pragma GCC unroll 16
-      for (int t = 0; t < kTerms; ++t) prefetch<LOC>(next.scales[t] + first, 1);
+      for (int t = 0; t < kTerms; ++t) prefetch(next.scales[t] + first, 1);
       for (int64_t row = 0; row < rows; ++row)
         find_factors(group.scales, first, group.inputs[row], factors[row],
                      totals_ + first * rows + row * kLanes);
       const int64_t count = min(kLanes, runs - first);
 #pragma GCC unroll 1
       for (int64_t lane = 0; lane < count; ++lane, sums += rows * kScaleRun) {
-        const int64_t at = (first + lane) * kRunWords;
-        if (in_turn) {
-          prefetch<LOC>(next.words[turn], kRunBytes, fetched);
-          if ((fetched += kRunBytes) >= bytes) fetched = 0, ++turn;
-        } else {
-#pragma GCC unroll 8
-          for (int p = 0; p < kPairs; ++p)
-            prefetch<LOC>(next.words[2 * p + (lane & 1)] + (at & -2 * kRunWords), 1);
-        }
-        add_run<kFused>(words, at, factors, lane, rows, sums);
+        const int64_t run = first + lane, half = run >= lines;
+#pragma GCC unroll 4
+        for (int p = 0; p < kPairs; ++p)
+          prefetch(next.words[2 * p + half], 1, (run - half * lines) * kCacheLine);
+        add_run<kFused>(words, run * kRunWords, factors, lane, rows, sums);
       }
     }
-    if (in_turn)
-      for (; turn < kTerms; ++turn, fetched = 0)
-        prefetch<LOC>(next.words[turn], bytes - fetched, fetched);
-    else if (runs % 2)
-      for (int t = 1; t < kTerms; t += 2) prefetch<LOC>(next.words[t], 1, bytes - 1);
+#pragma GCC unroll 4
+    for (int t = 1; t < kTerms; t += 2) prefetch(next.words[t], 1, row_bytes() - 1);
   }
 
   // Of a group and one row of A, for a vector of runs. Those past the last are of no use.

@@ -142,8 +142,9 @@ inline constexpr bool kMayFuseProducts = false;
 #endif
 
 inline Pair load_pair(const int16_t* a, const int16_t* b) {
-  const __m256i x = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(a));
-  const __m256i y = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(b));
+  __m256i x = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(a));
+  __m256i y = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(b));
+  asm("" : "+x"(x), "+x"(y));  // or GCC reads them twice, by way of the stack
   return {_mm256_unpacklo_epi16(x, y), _mm256_unpackhi_epi16(x, y)};
 }
 
@@ -161,6 +162,7 @@ inline void add_products(Words* sums, Pair pair, uint32_t factors) {
   } else {
     sums[0] += Words(_mm256_madd_epi16(pair.first, both));
     sums[1] += Words(_mm256_madd_epi16(pair.second, both));
+    asm("" : "+x"(sums[0]), "+x"(sums[1]));  // or GCC multiplies ahead, and runs out of registers
   }
 }
 

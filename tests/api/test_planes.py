@@ -1,4 +1,4 @@
-"""The int4x2 storage: its format, which digits a short call reads, and the numbers that it gives."""
+"""The int4x2 storage: its format, which digits a short call reads, and the numbers it gives."""
 
 import math
 import pickle
