@@ -76,9 +76,12 @@ class Choice {
   double exactly_in_units(int64_t d) const { return x_[d] / unit_; }
 
  private:
-  static constexpr int kKeyShift = 19;         // so a key grows by 16 with each doubling
-  static constexpr int16_t kLowDiscount = 72;  // XXX
+  static constexpr int kKeyShift = 19;  // so a key grows by 16 with each doubling
   static constexpr int kKeySpan = 512;  // so far below the largest key, a factor rounds to zero
+
+  // A low digit counts as 2^-4.5 of its high one. It is worth a tenth, but a high row that is left
+  // out of a stream saves less time than its bytes.
+  static constexpr int16_t kLowDiscount = 72;
 
   typedef int16_t Halves __attribute__((vector_size(simd::kBytes / 2)));
   typedef int16_t Keys __attribute__((vector_size(simd::kBytes)));

@@ -76,8 +76,10 @@ def _format_result(result: dict[str, float]) -> str:
         return f"{result['call_seconds'] * 1e3:10.3f} ms {1 / result['seconds']:7.1f} GB/s{speedup}"
     if "divergence" in result:
         parts = [f"divergence {result['divergence']:.4f}", f"perplexity {result['perplexity']:.1f}"]
+        if "prompt_seconds" in result:
+            parts.append(f"prompt {result['prompt_seconds']:.2f} s")
         if "bytes" in result:
-            parts += [f"prompt {result['prompt_seconds']:.2f} s", f"{result['bytes'] / 1e6:.0f} MB"]
+            parts.append(f"{result['bytes'] / 1e6:.0f} MB")
         return f"{1 / result['seconds']:6.1f} tokens/s{speedup}   {', '.join(parts)}"
     if "seconds" in result:
         amount = f"{result['seconds'] * 1e3:10.3f} ms"

@@ -37,6 +37,7 @@ class Script(NamedTuple):
     rows: list[list[int]]  # to score: the first half of each is a prompt
     samples: list[list[int]]  # other text
     new_tokens: int
+    times_prompt: bool = False  # a long one
 
     @classmethod
     def of(cls, name: str, options: Options) -> "Script":
@@ -63,14 +64,14 @@ class Script(NamedTuple):
             freeze(engine.model, **options)
             engine.generate(self.rows[0][:SHORT_PROMPT], RECORDED_TOKENS)
 
-    def seconds(self, engine: Engine, long_prompt: bool = True) -> dict[str, float]:
+    def seconds(self, engine: Engine) -> dict[str, float]:
         """For each new token, and for a long prompt."""
         time.sleep(SETTLE_SECONDS)
         start = time.perf_counter()
         engine.generate(self.rows[0][:SHORT_PROMPT], self.new_tokens)
         middle = time.perf_counter()
         times = {"seconds": (middle - start) / self.new_tokens}
-        if long_prompt:
+        if self.times_prompt:
             engine.generate(self.samples[0], 1)
             times["prompt_seconds"] = time.perf_counter() - middle
         return times
@@ -152,10 +153,12 @@ def _start(name: str, setup: Setup, script: Script, stack: contextlib.ExitStack)
         return ours, "it failed; its error is above"
 
 
-def contest(model: str, names: Iterable[str], options: Options) -> Record:
+def contest(
+    model: str, names: Iterable[str], options: Options, times_prompt: bool = False
+) -> Record:
     """Of these ENGINES. Speed-ups are against the first."""
     require("torch", "torch")
-    script = Script.of(model, options)
+    script = Script.of(model, options)._replace(times_prompt=times_prompt)
     expected = script.logits(InTorch(load_model(model).float()))
     is_large = load_model(model, mapped=True).num_parameters() > LARGE
     turns: dict[str, Callable[[], Any]] = {}

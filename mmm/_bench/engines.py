@@ -162,7 +162,7 @@ def _convert_for_llama_cpp(kind: str, setup: Setup) -> None:
     source, matrix = setup.folder / "float16.gguf", setup.folder / "importance.npz"
     if not matrix.exists():
         llama_cpp.write_gguf(model := load_model(setup.name, mapped=True), source)
-        means: Any = llama_cpp.importance(model, setup.samples)
+        means: Any = llama_cpp.importance(model.float(), setup.samples)
         np.savez(matrix, **means)
     llama_cpp.quantize(source, setup.folder / f"{kind}.gguf", kind, dict(np.load(matrix)))
 
@@ -186,7 +186,7 @@ ENGINES = {
     "mmm int8, compiled": Entry(_compiled),
     "mmm int8 with thresholds": Entry(
         functools.partial(_frozen, "int8"),
-        settings=lambda setup: calibrated(load_model(setup.name, mapped=True), setup.samples),
+        settings=lambda setup: calibrated(load_model(setup.name, True).float(), setup.samples),
     ),
     "mmm int4x2": Entry(
         functools.partial(_frozen, "int4x2"),

@@ -25,7 +25,9 @@ def generation(options: Options) -> Iterator[Record]:
     ours = ("float32", "bfloat16", "int8", "int8, no replay", "int8, compiled")
     rivals = ("torchao int8", "CTranslate2 int8", "llama.cpp Q8_0")
     for model in options.models or MODELS:
-        yield contest(model, ("stock", *(f"mmm {x}" for x in ours), *rivals), options)
+        yield contest(
+            model, ("stock", *(f"mmm {x}" for x in ours), *rivals), options, times_prompt=True
+        )
 
 
 def bits(options: Options) -> Iterator[Record]:
@@ -89,12 +91,12 @@ def thresholds(options: Options) -> Iterator[Record]:
         script, stock = Script.of(model, options), InTorch(load_model(model))
         expected = script.logits(InTorch(load_model(model).float()))
         levels = calibrated(stock.model, script.samples)
-        turns = {"stock": functools.partial(script.seconds, stock, long_prompt=False)}
+        turns = {"stock": functools.partial(script.seconds, stock)}
         figures = {"stock": script.quality(expected, script.logits(stock))}
 
         def turn(engine: InTorch, own: dict[str, Any], script: Script = script) -> dict[str, float]:
             script.refreeze(engine, own)
-            return script.seconds(engine, long_prompt=False)
+            return script.seconds(engine)
 
         for storage in ("float32", "bfloat16", "int8"):
             engine = InTorch(copy.deepcopy(stock.model))

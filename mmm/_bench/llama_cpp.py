@@ -116,7 +116,9 @@ def quantize(source: Path, target: Path, kind: str, matrix: Mapping[str, Array])
 class LlamaCpp:
     def __init__(self, path: Path, threads: int) -> None:
         self.api = api = _api()[0]
-        model = api.llama_model_load_from_file(os.fsencode(path), api.llama_model_default_params())
+        loading = api.llama_model_default_params()
+        loading.load_mode = api.LLAMA_LOAD_MODE_NONE  # mapped, what it repacks would count twice
+        model = api.llama_model_load_from_file(os.fsencode(path), loading)
         if not model:
             raise OSError(f"llama.cpp could not load {path}")
         options = api.llama_context_default_params()
