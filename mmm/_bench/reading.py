@@ -49,4 +49,4 @@ def reading(options: Options) -> Iterator[Record]:
             copies = [prepare(first) for _ in range(total // first.nbytes + 1)]
             calls: Any = [functools.partial(copy.__rmatmul__, x) for copy in copies]
             turns[f"mmm {name}"] = functools.partial(_turn, calls, k * n * bits / 8, settle)
-        yield {"case": {"k": k, "n": n}, "results": take_turns(turns, 7 * options.rounds)}
+        yield {"case": {"k": k, "n": n}, "results": take_turns(turns, options.rounds)}
