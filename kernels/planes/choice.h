@@ -124,7 +124,7 @@ class Choice {
   }
 
   [[gnu::always_inline]] Vec of_rows(const Bfloat16* values, int64_t d) const {
-    return __builtin_expect(d + kLanes <= k_, true) ? simd::widen(values + d)
+    return __builtin_expect(d + kLanes <= k_, true) ? Vec(simd::widen(values + d))
                                                     : last_of(values + d, k_ - d);
   }
 

@@ -76,3 +76,5 @@ void aligned_store(void* p, V v) {
   __m512i(__builtin_convertvector(mmm::simde::Bytes(v), mmm::simde::Ints))
 #undef _mm512_cvtepi32_ps
 #define _mm512_cvtepi32_ps(v) __builtin_convertvector(mmm::simde::Ints(v), __m512)
+#undef _mm512_madd_epi16  // its alias takes the wrong arguments
+#define _mm512_madd_epi16 simde_mm512_madd_epi16
