@@ -11,12 +11,13 @@ from .timing import CONVERTED
 _LINES = {"sparsity": "zeros", "sizes": "size", "threads": "threads", "processes": "processes"}
 _OUR_COLOURS = {"mmm": "#c1121f", "mmm pattern": "#f48c06"}
 _STORAGE_COLOURS = ("#222222", "#0353a4", "#f48c06", "#c1121f")  # stock first
+# Each one's legend and colour, and where its points' labels go.
 _FAMILIES = {
-    "stock": ("stock PyTorch", "#222222"),
-    "mmm int8 with thresholds": ("mmm int8, by the share skipped", "#f48c06"),
-    "mmm int4x2": ("mmm int4x2, by the bits read", "#c1121f"),
-    "CTranslate2 int8": ("CTranslate2 int8", "#2a9d8f"),
-    "llama.cpp": ("llama.cpp, with an importance matrix", "#0353a4"),
+    "stock": ("stock PyTorch", "#222222", (0, 0)),
+    "mmm int8 with thresholds": ("mmm int8, by the share skipped", "#f48c06", (-16, 7)),
+    "mmm int4x2": ("mmm int4x2, by the bits read", "#c1121f", (-2, -13)),
+    "CTranslate2 int8": ("CTranslate2 int8", "#2a9d8f", (0, 0)),
+    "llama.cpp": ("llama.cpp, with an importance matrix", "#0353a4", (5, -10)),
 }
 _RIVAL_COLOURS = (
     "#222222",
@@ -166,7 +167,7 @@ def _family(name: str) -> tuple[str, str]:
 
 
 def _frontiers(figure: Any, records: list[Record]) -> None:
-    figure.set_size_inches(5.4 * len(records) + 0.4, 4.8)
+    figure.set_size_inches(max(5.8 * len(records), 9), 5.6)
     panels = figure.subplots(1, len(records), squeeze=False)[0]
     for axes, record in zip(panels, records, strict=True):
         lines: dict[str, dict[str, tuple[float, float]]] = {}
@@ -174,10 +175,9 @@ def _frontiers(figure: Any, records: list[Record]) -> None:
             family, label = _family(name)
             lines.setdefault(family, {})[label] = result["divergence"], 1 / result["seconds"]
         for family, points in lines.items():
-            legend, colour = _FAMILIES[family]
+            legend, colour, offset = _FAMILIES[family]
             axes.plot(*zip(*points.values(), strict=True), "o-", label=legend, color=colour)
             for label, place in points.items():
-                offset = (-4, 7) if family == "mmm int4x2" else (-8, -13)
                 axes.annotate(label, place, offset, textcoords="offset points", size=8, c=colour)
         axes.set_xscale("symlog", linthresh=1e-3)
         axes.xaxis.set_major_formatter("{x:g}")
