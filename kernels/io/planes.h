@@ -66,22 +66,24 @@ class Planes {
     prefetch<kLocality>(scales_, 1, (row * runs_ + (col + skip) / kScaleRun) * sizeof(Bfloat16));
   }
 
-  // Of a stored row.
+  // Of a stored row. A scale may be negative, and adding zero makes a weight of -0 a plain zero.
   void widen(int64_t row, Range cols, float* target) const {
     for (int64_t col = cols.first, count; col < cols.end(); col += count, target += count) {
       const int64_t run = uint64_t(col) / kScaleRun, skip = uint64_t(col) % kScaleRun;
       count = min(kScaleRun - skip, cols.end() - col);
       if (count == kScaleRun) {
-        widen_run(row, run, target);
+        count = (cols.end() - col) / kScaleRun * kScaleRun;
+        widen_runs(row, {run, count / kScaleRun}, target);
       } else if (run < whole_runs_) {
         float whole[kScaleRun];
-        widen_run(row, run, whole);
+        widen_runs(row, {run, 1}, whole);
         memcpy(target, whole + skip, count * sizeof(float));
       } else {
         const float scale = value_of(*scales(row, run));
-        for (int64_t i = 0; i < count; ++i)
-          target[i] = weight(float(rest(row)[skip + i] - kDigitOffset),
-                             scale * value_of(columns()[col + i]));
+        for (int64_t i = 0; i < count; ++i) {
+          const int level = rest(row)[skip + i] - kDigitOffset;
+          target[i] = level * (scale * value_of(columns()[col + i])) + 0.0f;
+        }
       }
     }
   }
@@ -117,32 +119,40 @@ class Planes {
     return Ints(simd::widen(reinterpret_cast<const Bfloat16*>(words)));
   }
 
-  // A scale may be negative, and adding zero makes a weight of -0 a plain zero.
-  template <class T>
-  static T weight(T level, T scale) {
-    return level * scale + 0.0f;
+  // Byte 0 or 1 of each lane is a level plus 136. It is masked into a float, where it counts ones.
+  template <int kByte>
+  static Floats levels_in(Ints bytes) {
+    constexpr float kLeading = 0x1p23f / (1 << 8 * kByte);
+    return Floats((bytes & 255 << 8 * kByte) | Ints(Floats{} + kLeading)) - (kLeading + kBelow);
   }
 
-  [[gnu::always_inline]] void widen_run(int64_t row, int64_t run, float* target) const {
-    constexpr int32_t kSign = 0x8000, kRounderBits = 0x4B000000;  // of 2^23
-    const int16_t *const high = words(kHigh, row, run), *const low = words(kLow, row, run);
-    const Bfloat16* const column = columns() + run * kScaleRun;
-    const float scale = value_of(*scales(row, run));
+  // The nibbles of `upper` at odd places, and those of `lower` at even ones.
+  static Ints interleaved(Ints upper, Ints lower) { return (upper & 0xF0F0) | (lower & ~0xF0F0); }
+
+  [[gnu::always_inline]] void widen_runs(int64_t row, Range runs, float* target) const {
+    constexpr int32_t kSigns = 0x8800;  // of the two signed digits
+    const int16_t *high = words(kHigh, row, runs.first), *low = words(kLow, row, runs.first);
+    const Bfloat16 *column = columns() + runs.first * kScaleRun, *scale = scales(row, runs.first);
+    for (const Bfloat16* end = scale + runs.size; scale < end; ++scale) {
+      const float own = value_of(*scale);
 #pragma GCC unroll 4
-    for (int j = 0; j < kRunWords; j += kFloats) {
-      // Each byte of these is a level plus 136: those of the even digits, and of the odd ones.
-      const Ints h = (upper_halves(high + j) >> 16) ^ kSign;
-      const Ints l = (upper_halves(low + j) >> 16) ^ kSign;
-      const Ints bytes[] = {(h & 0x0F0F) << kDigitBits | (l & 0x0F0F),
-                            (h & 0xF0F0) | (l >> kDigitBits & 0x0F0F)};
+      for (int j = 0; j < kRunWords; j += kFloats) {
+        const Ints h = upper_halves(high + j), l = upper_halves(low + j);
+        const Ints even = interleaved(h >> (16 - kDigitBits), l >> 16);
+        const Ints odd = interleaved(h >> 16, l >> (16 + kDigitBits)) ^ kSigns;
+        const Floats levels[] = {levels_in<0>(even), levels_in<0>(odd), levels_in<1>(even),
+                                 levels_in<1>(odd)};
 #pragma GCC unroll 4
-      for (int i = 0; i < kWordDigits; ++i) {
-        const Ints byte = i < 2 ? bytes[i] & 255 : bytes[i - 2] >> 8;
-        const Floats level = Floats(byte | kRounderBits) - (0x1p23f + kBelow);
-        const Floats values =
-            weight(level, Floats(simd::widen(column + i * kRunWords + j)) * scale);
-        memcpy(target + i * kRunWords + j, &values, sizeof values);
+        for (int i = 0; i < kWordDigits; ++i) {
+          const Floats factors = Floats(simd::widen(column + i * kRunWords + j)) * own;
+          const Floats values = simd::fma(levels[i], factors, Floats{});
+          memcpy(target + i * kRunWords + j, &values, sizeof values);
+        }
       }
+      high += kRunWords;
+      low += kRunWords;
+      column += kScaleRun;
+      target += kScaleRun;
     }
   }
 
