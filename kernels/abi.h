@@ -6,7 +6,7 @@
 #include <stdint.h>
 
 // Raise it with a change that no fact shows: to a meaning, a signature or a packed format.
-#define MMM_ABI_VERSION 8
+#define MMM_ABI_VERSION 9
 
 #define MMM_EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -96,6 +96,7 @@ struct mmm_sampling {
 };
 
 enum { MMM_MAX_BANDS = 16 };
+enum { MMM_MAX_PLANS = 10 };  // of a gathered product
 
 // Shares of live entries, as the sample has them.
 struct mmm_estimate {
@@ -170,7 +171,7 @@ struct mmm_call {
 enum mmm_status : int64_t {
   MMM_DONE = 0,
   MMM_FOUND_NAN = 1,   // a bit: done, and C holds one
-  MMM_OVERFLOWED = 2,  // a bit: done, and a copy met a value that C's storage cannot hold
+  MMM_OVERFLOWED = 2,  // a bit: done, but a value did not fit C's storage, or an index its range
   MMM_PAUSED = 4,      // so that Python sees signals: call mmm_resume with the same call
   MMM_UNKNOWN = 8,     // a step, mask, storage, activation or slot does not exist
   MMM_FIRST_KEY = 16,

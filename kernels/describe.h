@@ -27,6 +27,7 @@ inline constexpr Fact kFacts[] = {
     {"gemm_cols", kGemmCols},
     VALUE(MMM_ABI_VERSION),
     VALUE(MMM_MAX_BANDS),
+    VALUE(MMM_MAX_PLANS),
     VALUE(MMM_SCALE_RUN),
     VALUE(MMM_NO_MASK),
     VALUE(MMM_KEEP),

@@ -6,6 +6,7 @@ Attributes:
 """
 
 from . import _names
+from ._api.gather import gather_matmul
 from ._api.info import info
 from ._api.matmul import matmul
 from ._api.mlp import MLP
@@ -32,6 +33,7 @@ __all__ = [
     "__version__",
     "available_backends",
     "config_context",
+    "gather_matmul",
     "get_config",
     "info",
     "matmul",

@@ -184,7 +184,7 @@ class Planes {
       for (int64_t i = 0; i < rest_size(); ++i) rest(row)[i] = int8_t(levels[i] + kDigitOffset);
       return;
     }
-    int16_t *const high = words(kHigh, row, run), *const low = words(kLow, row, run);
+    int16_t high[kRunWords], low[kRunWords];
     for (int j = 0; j < kRunWords; ++j) {
       int32_t h = INT16_MIN, l = INT16_MIN;
 #pragma GCC unroll 4
@@ -196,6 +196,9 @@ class Planes {
       high[j] = int16_t(h);
       low[j] = int16_t(l);
     }
+    // A matrix of a stack may start at any byte.
+    memcpy(static_cast<void*>(words(kHigh, row, run)), high, sizeof high);
+    memcpy(static_cast<void*>(words(kLow, row, run)), low, sizeof low);
   }
 
   int16_t* const words_;

@@ -3,7 +3,8 @@
 // change no bit.
 //
 // A task takes tile_depth rows and tile_cols columns of B. If that is not all of its rows, the sums
-// go to `parts`, and a second step adds those up. B has no mask, and its rows lie in one range.
+// go to `parts`, and a second step adds those up. B has no mask. Its rows lie in one range, as do
+// its runs.
 #pragma once
 
 #include <algorithm>
@@ -39,7 +40,7 @@ class Part {
         rows_(step.job.m),
         first_row_(stored_index(step.job.b.rows, 0)),
         depths_(depths),
-        runs_{cols.first / kScaleRun, cols.size / kScaleRun},
+        runs_{stored_index(step.job.b.cols, cols.first) / kScaleRun, cols.size / kScaleRun},
         has_rest_(cols.size % kScaleRun),
         fused_(step.fused),
         sums_(sums) {}
@@ -172,7 +173,7 @@ class Part {
 // Adds up the parts, which lie `stride` apart, and writes C.
 inline void write(const Job& job, Range cols, const uint32_t* sums, int64_t parts, int64_t stride,
                   const double* units, Scratch scratch) {
-  const Bfloat16* const columns = Planes(job.b).columns() + cols.first;
+  const Bfloat16* const columns = Planes(job.b).columns() + stored_index(job.b.cols, cols.first);
   Writer writer(job.c, cols, scratch);
   float* const line = scratch.take<float>(round_up(cols.size, kLanes));
   for (int64_t row = 0; row < job.m; ++row) {
@@ -214,7 +215,8 @@ inline int64_t tasks(const PlanesJob& step) {
 
 inline void run(const PlanesJob& step, int64_t task, Scratch scratch) {
   const Job& job = step.job;
-  assert(job.m <= kMostRows && job.tile_rows == job.m && job.n == job.b.pitch);
+  assert(job.m <= kMostRows && job.tile_rows >= job.m && job.b.cols.first % kScaleRun == 0);
+  assert(job.n % kScaleRun == 0 || job.b.cols.first + job.n == job.b.pitch);
   assert(job.tile_depth % kDepthsTogether == 0 && job.tile_cols % kScaleRun == 0);
   const int64_t tiles = result_tiles(job), part = task / tiles;
   const int64_t first_row = stored_index(job.b.rows, 0);
@@ -223,7 +225,8 @@ inline void run(const PlanesJob& step, int64_t task, Scratch scratch) {
   const Planes b(job.b);
   prefetch(b.peaks() + first_row, job.k * sizeof(Bfloat16));
   prefetch(b.sizes() + first_row, job.k * sizeof(Bfloat16));
-  prefetch<2>(b.columns() + cols.first, part ? 0 : cols.size * sizeof(Bfloat16));
+  prefetch<2>(b.columns() + stored_index(job.b.cols, cols.first),
+              part ? 0 : cols.size * sizeof(Bfloat16));
 
   const float* const rows = read_rows(job, scratch);
   Choice* const choices = scratch.take<Choice>(job.m);

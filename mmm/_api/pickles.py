@@ -4,7 +4,8 @@ It is a dict of plain values that depend on neither the CPU nor numpy: "version"
 "shape", "data" (the C-ordered, little-endian bytes) and "crc32" (of the three before). In version 1
 the dtype is "<f4" or "<f8", and those are still written so. In version 2 it is "float16",
 "bfloat16" or "int8", and for int8 the data ends with the scales. In version 3 it is "int4x2", and
-the data is as kernels/io/planes.h draws it, with `bits` at its end.
+the data is as kernels/io/planes.h draws it, with `bits` at its end. Version 4 is a stack, in any
+of those dtypes: all of its matrices' entries, and then all of their scales.
 
 Packed forms are never stored, so nothing that is read here can steer a kernel's addresses.
 """
@@ -20,7 +21,7 @@ from .._native.memory import Array
 from .._native.storages import ALL_BITS, BFLOAT16, STORAGES, Storage
 from .._operands.weights import Weights
 
-VERSION = max(storage.pickle_version for storage in STORAGES)
+VERSION = STACKS_VERSION = 4
 
 
 class StoredDataError(pickle.UnpicklingError, ValueError):
@@ -66,8 +67,13 @@ def _length(storage: Storage, shape: tuple[int, ...]) -> int:
     return math.prod(shape) * storage.dtype.itemsize + scales * BFLOAT16.itemsize
 
 
+def version_of(storage: Storage, ndim: int) -> int:
+    """The first that has it, so that older releases open what they can."""
+    return max(storage.pickle_version, STACKS_VERSION if ndim == 3 else 1)
+
+
 def dump(weights: Weights) -> dict[str, Any]:
-    version, dtype = weights.storage.pickle_version, _label(weights.storage)
+    version, dtype = version_of(weights.storage, weights.values.ndim), _label(weights.storage)
     shape, data = weights.values.shape, b"".join(array.data for array in _bytes(weights))
     crc32 = _checksum(dtype, shape, data)
     return {"version": version, "dtype": dtype, "shape": shape, "data": data, "crc32": crc32}
@@ -76,12 +82,13 @@ def dump(weights: Weights) -> dict[str, Any]:
 def load(state: object, ndims: tuple[int, ...], what: str) -> Weights:
     fields = check_version(state, what)
     dtype, shape, data = fields.get("dtype"), fields.get("shape"), fields.get("data")
-    known = {_label(x): x for x in STORAGES if x.pickle_version == fields["version"]}
+    known = {_label(x): x for x in STORAGES}
     if not (
         isinstance(dtype, str)
         and (storage := known.get(dtype)) is not None
         and isinstance(shape, tuple)
         and len(shape) in ndims
+        and fields["version"] == version_of(storage, len(shape))
         and all(type(size) is int and size >= 0 for size in shape)
         and isinstance(data, bytes)
         and len(data) == _length(storage, shape)

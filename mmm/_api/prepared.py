@@ -20,7 +20,7 @@ from .matmul import matmul
 
 
 class Prepared(Holder):
-    """What `prepare` returns: pass it as `b` to `matmul`, or write `a @ prepared`."""
+    """What `prepare` returns: pass it as `b` to `matmul` or `gather_matmul`, or use `@`."""
 
     __array_ufunc__ = None  # makes numpy leave `a @ prepared` to __rmatmul__
 
@@ -65,12 +65,12 @@ class Prepared(Holder):
         if self._patterns is None:
             lanes = self._lanes or resolve(self.dtype.itemsize).library.lanes
             values = widened(self._weights)
-            values = values if values.ndim == 2 else values[:, None]
-            k, n = values.shape
-            live = np.zeros((k, ceil_div(n, lanes) * lanes), bool)
-            np.not_equal(values, 0, out=live[:, :n])
-            vectors = live.reshape(k, ceil_div(n, lanes), lanes).any(axis=2)
-            table = np.packbits(vectors, axis=1, bitorder="little")
+            values = values if values.ndim > 1 else values[:, None]
+            *rows, n = values.shape
+            live = np.zeros((*rows, ceil_div(n, lanes) * lanes), bool)
+            np.not_equal(values, 0, out=live[..., :n])
+            vectors = live.reshape(*rows, ceil_div(n, lanes), lanes).any(axis=-1)
+            table = np.packbits(vectors, axis=-1, bitorder="little")
             table.flags.writeable = False
             self._patterns = table
         return self._patterns
@@ -95,7 +95,7 @@ class Prepared(Holder):
         return pickles.dump(self._weights)
 
     def __setstate__(self, state: object) -> None:
-        self._weights = pickles.load(state, (1, 2), "Prepared")
+        self._weights = pickles.load(state, (1, 2, 3), "Prepared")
 
 
 def prepare(
@@ -112,6 +112,8 @@ def prepare(
     any back end, and can be pickled.
 
     Args:
+        b: A vector, a matrix, or a stack of shape (groups, k, n), whose matrices are stored each as
+            it would be alone.
         storage: "float64", "float32", "float16", "bfloat16", "int8" or "int4x2", or such a dtype.
             By default no value changes.
         bits: For "int4x2": the most that a call of up to 8 rows reads of a weight, on average.
@@ -120,8 +122,10 @@ def prepare(
     array, _ = given = as_stored(b, "b")
     own = b._weights.storage if isinstance(b, Prepared) else own_storage(array, "b")
     storage = with_bits(own if storage is None else parse_storage(storage), bits)
-    if array.ndim not in (1, 2):
-        raise ValueError(f"b has shape {array.shape}; prepare takes one matrix or vector at a time")
+    if array.ndim not in (1, 2, 3):
+        raise ValueError(
+            f"b has shape {array.shape}; prepare takes a vector, a matrix or one stack of matrices"
+        )
     policy = resolve(max(storage.dtype.itemsize, FLOAT32.itemsize), backend=backend)
     check_order(labels_of(b), labels_of(mask), "b", "mask")
     prepared = Prepared.__new__(Prepared)

@@ -6,8 +6,9 @@ from ctypes import Structure, c_double, c_int64, c_void_p
 from enum import IntEnum, auto
 from typing import Any
 
-ABI_VERSION = 8
+ABI_VERSION = 9
 MAX_BANDS = 16
+MAX_PLANS = 10
 SCALE_RUN = 64
 FULL = 0
 STATUS, BUFFERS, FIRST_ADDRESS, SLOT_SHIFT = 0, 1, 2, 48

@@ -5,12 +5,14 @@ import functools
 import struct
 from collections.abc import Callable
 from ctypes import Structure
+from typing import TypeVar
 
 from . import abi
 from .abi import PAUSED
 from .loader import REBUILD, BackendError, Library
 from .memory import CACHE_LINE, borrow, give_back
 
+Kept = TypeVar("Kept")
 Pool = tuple[int | None, int]  # a program's `parallel` and `team`
 
 SLICE_NANOSECONDS = 100_000_000  # a call pauses after this long, so that Ctrl-C is seen
@@ -26,9 +28,13 @@ class Program:
     """What a Builder makes."""
 
     def __init__(
-        self, library: Library, native: abi.Program, steps: list[tuple[str, Structure]]
+        self,
+        library: Library,
+        native: abi.Program,
+        steps: list[tuple[str, Structure]],
+        kept: list[object],
     ) -> None:
-        self.library, self.native, self.steps = library, native, steps
+        self.library, self.native, self.steps, self._kept = library, native, steps, kept
         self.address, self.threads = ctypes.addressof(native), native.threads
         if library.prepare(self.address) != abi.DONE:
             raise BackendError(f"a program names something that the library lacks; {REBUILD}")
@@ -58,6 +64,7 @@ class Builder:
         self._steps: list[tuple[str, Structure]] = []
         self._native_steps: list[abi.Step] = []
         self._leader: abi.Step | None = None  # of the small steps that came last
+        self._kept: list[object] = []
         self._threads = 1
         self._used_bytes = self._most_bytes = 0
 
@@ -71,6 +78,11 @@ class Builder:
     def free(self, buffer: int) -> None:
         """Give the room from this buffer on to steps that wait for those added so far."""
         self._used_bytes = buffer - abi.BUFFERS_SLOT
+
+    def keep(self, thing: Kept) -> Kept:
+        """Alive with the program, since a step points into it."""
+        self._kept.append(thing)
+        return thing
 
     def add(self, name: str, parameters: Structure, threads: int, *, waits: bool = True) -> None:
         """The step keeps `parameters`, and is worth so many threads. One that does not wait may run
@@ -98,7 +110,7 @@ class Builder:
         native = abi.Program(steps, *sizes, *self._pool, SLICE_NANOSECONDS)
         if stack:
             native.stack = stack
-        return Program(self.library, native, self._steps)
+        return Program(self.library, native, self._steps, self._kept)
 
 
 def run_step(library: Library, pool: Pool, name: str, parameters: Structure, threads: int) -> int:

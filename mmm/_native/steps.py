@@ -3,7 +3,7 @@ are written, and the loader holds the two equal."""
 
 from ctypes import Structure, c_double, c_int64, c_void_p
 
-from .abi import Matrix, fields
+from .abi import MAX_PLANS, Matrix, fields
 
 
 class Output(Structure):
@@ -33,6 +33,30 @@ class Job(Structure):
 
 class PlanesJob(Structure):
     _fields_ = (("job", Job), *fields(c_void_p, "parts units"), ("fused", c_int64))
+
+
+class Batching(Structure):
+    _fields_ = (
+        *fields(c_int64, "picks repeats matrices"),
+        ("index", c_void_p),
+        *fields(c_int64, "index_is_real plans"),
+        ("heights", c_int64 * MAX_PLANS),
+        ("costs", c_double * MAX_PLANS),
+        *fields(c_void_p, "table status"),
+    )
+
+
+class Gathered(Structure):
+    _fields_ = (
+        *fields(c_int64, "picks n"),
+        *fields(Matrix, "a b"),
+        ("c", Output),
+        *fields(c_int64, "matrix_bytes scales_bytes bias_itemsize"),
+        ("programs", c_void_p * MAX_PLANS),
+        ("widths", c_int64 * MAX_PLANS),
+        *fields(c_int64, "tasks scratch_bytes"),
+        ("table", c_void_p),
+    )
 
 
 class Copy(Structure):
@@ -68,6 +92,20 @@ class Reduce(Structure):
         *fields(c_int64, "outer count inner"),
         *fields(c_void_p, "a out"),
         ("factor", c_double),
+    )
+
+
+class Top(Structure):
+    _fields_ = (
+        *fields(c_int64, "rows count top sorted first_of_equals"),
+        *fields(c_void_p, "a values places"),
+    )
+
+
+class Picking(Structure):
+    _fields_ = (
+        *fields(c_int64, "rows count picks width wraps"),
+        *fields(c_void_p, "places whole picked status"),
     )
 
 

@@ -39,7 +39,9 @@ class Storage(NamedTuple):
         if not self.in_planes:
             return (*shape[:-1], runs) if self.scaled else None
         k, n = (1, *shape)[-2:]
-        return (k * (runs + 2) + n + 4,)  # all that kernels/io/planes.h keeps beside the digits
+        table = k * (runs + 2) + n + 4  # all that kernels/io/planes.h keeps beside the digits
+        # Each matrix of a stack has its own. A stack of none has one, to hold `bits`.
+        return (max(shape[0], 1), table) if len(shape) == 3 else (table,)
 
 
 STORAGES = (

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._native import loader
+from .._native import loader, memory
 from .._native.abi import OVERFLOWED
 from .._native.memory import Array
 from .._native.storages import BY_DTYPE, FLOAT32, NARROW, Storage
@@ -32,7 +32,13 @@ def widened(weights: Weights) -> Array:
     values = weights.values
     if not values.size or values.dtype not in NARROW:
         return values if values.size else np.empty(values.shape, weights.dtype)
-    return materialize(Operand.of(weights), resolve(FLOAT32.itemsize)).reshape(values.shape)
+    policy = resolve(FLOAT32.itemsize)
+    if values.ndim < 3:
+        return materialize(Operand.of(weights), policy).reshape(values.shape)
+    wide = memory.empty(values.shape, FLOAT32)
+    for target, matrix in zip(wide, weights.matrices(), strict=True):
+        copy_into(Operand(target), Operand.of(matrix), policy)
+    return wide
 
 
 def _cannot_hold(name: str, storage: Storage, wider: str) -> ValueError:
@@ -60,6 +66,10 @@ def store(
     that are given, and else fit their own."""
     storage, real, array = target.storage, real_dtype(array.dtype, name), np.atleast_2d(array)
     if not array.size:
+        return
+    if array.ndim == 3:
+        for number, matrix in enumerate(target.matrices()):
+            store(matrix, array[number], mask and mask.at((number,)), policy, name)
         return
 
     def in_dtype(dtype: np.dtype[Any]) -> Policy:

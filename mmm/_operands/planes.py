@@ -11,6 +11,7 @@ from .._native.storages import BFLOAT16, FLOAT32
 from .storage import as_numbers
 
 RUN_BYTES = SCALE_RUN // 2  # in one plane
+BITS_ENTRIES = 4  # the double at the end of the scales
 # Columns' scales lie within this factor of their median, which is the same number. So evening the
 # columns out cannot overflow, and a column that is misjudged cannot swamp its neighbours.
 COLUMN_RANGE = 16

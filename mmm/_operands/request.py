@@ -33,11 +33,17 @@ class Input(NamedTuple):
     weights: Weights | None = None  # as in an Operand
 
     def at(self, index: tuple[int, ...]) -> "Input":
-        return self._replace(array=pick(self.array, index), mask=self.mask and self.mask.at(index))
+        weights = self.weights
+        if weights and self.array.ndim == 3:
+            weights = weights.at(index[-1] if len(self.array) > 1 else 0)
+        return Input(pick(self.array, index), self.mask and self.mask.at(index), weights)
 
     def operand(self, dtype: np.dtype[Any], policy: Policy) -> Operand:
         """As one matrix; a stack becomes a tall one."""
         array, mask = self.array, self.mask
+        if array.ndim > 2 and self.weights:
+            (_,) = array  # a stack of weights is one product only if it has one matrix
+            return self.at((0,)).operand(dtype, policy)
         if array.ndim > 2:
             mask = mask and mask.flattened(array.shape)
             array = array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
@@ -86,7 +92,7 @@ class Request(NamedTuple):
         return Request(self.a.at(index), self.b.at(index), out_mask, shape, shape, self.dtype)
 
 
-def _holds_integers(value: object, array: Array) -> bool:
+def holds_integers(value: object, array: Array) -> bool:
     return value._integers if isinstance(value, Holder) else array.dtype.kind in "biu"
 
 
@@ -131,13 +137,15 @@ def make_request(a: object, b: object, a_mask: object, b_mask: object, out_mask:
         y, y_visible = as_stored(b, "b")
     elif b_mask is None:
         y, weights = b._weights.values, b._weights
+        if y.ndim == 3 and weights.scales is None:  # then it is a stack like any other
+            weights = None
     else:
         y = widened(b._weights)
     dtype = np.promote_types(real_dtype(x.dtype, "a"), real_dtype(y.dtype, "b"))
     batch = _batch_shape(x, y)
     if x is not a or y is not b:
         check_product(a, b, (a_mask, b_mask, out_mask))
-    integers = _holds_integers(a, x) and _holds_integers(b, y)
+    integers = holds_integers(a, x) and holds_integers(b, y)
     rows, cols = x.shape[-2:-1], y.shape[-1:] if y.ndim > 1 else ()
     shape = batch + rows + cols
     result_mask = None if out_mask is None else _lower_out_mask(out_mask, shape, x, y)

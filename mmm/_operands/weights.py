@@ -1,6 +1,6 @@
 """A right operand that meets many products, with all that they have worked out about it."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from .._native import cache, memory
 from .._native.memory import Array
 from .._native.steps import Packed
 from .._native.storages import BFLOAT16, BY_DTYPE, FLOAT32, NARROW, Storage
-from .planes import Planes
+from .planes import BITS_ENTRIES, Planes
 
 
 class Keeps(IntEnum):
@@ -29,7 +29,7 @@ class Lists(NamedTuple):
 
 
 class Weights:
-    """A C-ordered matrix or vector in a storage, with its packed forms and its programs."""
+    """A C-ordered vector, matrix or stack in a storage, with its packed forms and its programs."""
 
     def __init__(self, values: Array, scales: Array | None, keeps: Keeps = Keeps.FORMS) -> None:
         self.values, self.scales, self.keeps = values, scales, keeps
@@ -46,6 +46,15 @@ class Weights:
             weights.set_bits(storage.bits)
         return weights
 
+    def at(self, matrix: int) -> "Weights":
+        """Of a stack, in the same memory."""
+        scales = None if self.scales is None else self.scales[matrix]
+        return Weights(self.values[matrix], scales, Keeps.NOTHING)
+
+    def matrices(self) -> Iterator["Weights"]:
+        """Those of a stack, or else itself."""
+        return map(self.at, range(len(self.values))) if self.values.ndim == 3 else iter([self])
+
     @property
     def in_planes(self) -> bool:
         return BY_DTYPE[self.values.dtype].in_planes
@@ -59,10 +68,15 @@ class Weights:
         storage = BY_DTYPE[self.values.dtype]
         if not storage.in_planes:
             return storage
-        return storage._replace(bits=self.planes.bits.view(np.float64).item())
+        return storage._replace(bits=self._bits.flat[0].item())
 
     def set_bits(self, bits: float) -> None:
-        self.planes.bits.view(np.float64)[0] = bits
+        self._bits[...] = bits
+
+    @property
+    def _bits(self) -> Array:
+        assert self.scales is not None
+        return self.scales[..., -BITS_ENTRIES:].view(np.float64)
 
     @property
     def dtype(self) -> np.dtype[Any]:

@@ -58,6 +58,7 @@ class Problem(NamedTuple):
     b_listed: bool = False  # those of its transpose can be
     gram: bool = False  # B is A's transpose, so BLAS does half of the result
     transposed: bool = False  # this is B.T @ A.T, of the product that was asked for
+    may_flip: bool = True  # whether it may run transposed, which takes C's rows to lie in order
 
     def flipped(self) -> "Problem":
         return Problem(
@@ -74,6 +75,7 @@ class Problem(NamedTuple):
             b_in_place=self.a_columns_in_place,
             a_listed=self.b_listed,
             transposed=True,
+            may_flip=False,
         )
 
     @property

@@ -84,7 +84,7 @@ def on_threads(nanoseconds: float, threads: int) -> float:
     return nanoseconds / threads + (threads > 1) * JOINING_NANOSECONDS
 
 
-def _with_kernel(kernel: Kernel, p: Problem, policy: Policy) -> Choice:
+def with_kernel(kernel: Kernel, p: Problem, policy: Policy) -> Choice:
     alone = kernel.price(p, policy, kernel.tiling(p, policy.replace(threads=1)))
     policy = policy.replace(threads=useful_threads(alone, policy))
     tiling = kernel.tiling(p, policy)
@@ -122,10 +122,10 @@ def choose(p: Problem, policy: Policy) -> Choice:
     kernels = [k for k in KERNELS if is_asked(k) and k.suits(p, policy)]
     kernels = kernels or [k for k in KERNELS if k.step == method]
     ways = [(kernel, p) for kernel in kernels]
-    if not p.transposed and (p.b_entries < 1 or p.n <= FEW_ROWS < p.m):
+    if p.may_flip and (p.b_entries < 1 or p.n <= FEW_ROWS < p.m):
         other = p.flipped()
         ways += [(k, other) for k in KERNELS if k.flips and is_asked(k) and k.suits(other, policy)]
-    best = min((_with_kernel(*way, policy) for way in ways), key=lambda c: c.nanoseconds)
+    best = min((with_kernel(*way, policy) for way in ways), key=lambda c: c.nanoseconds)
     return _or_blas(best, p, policy)
 
 

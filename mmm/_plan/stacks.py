@@ -23,9 +23,9 @@ def goes_one_by_one(request: Request, policy: Policy) -> bool:
     (*batch, m, n), k = request.stack_shape, request.a.array.shape[-1]
     count = math.prod(batch)
     uneven = count < PRODUCTS_PER_THREAD * policy.threads and count % policy.threads
-    return is_long_sum(k, request.dtype.itemsize) or m * k * n >= (
-        SHARED_TERMS if uneven else LARGE_TERMS
-    )
+    if request.b.weights or is_long_sum(k, request.dtype.itemsize):  # a stack moves no scales
+        return True
+    return m * k * n >= (SHARED_TERMS if uneven else LARGE_TERMS)
 
 
 def goes_to_numpy_unseen(request: Request, policy: Policy) -> bool:

@@ -30,11 +30,14 @@ def _run_blas(product: Product, c: Operand, policy: Policy) -> bool:
     return blas.is_in_doubt(c.array)
 
 
+def rows_with_nan(c: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.flatnonzero(np.isnan(c.max(axis=1)))
+
+
 def _redo_nan_rows(product: Product, c: Operand, policy: Policy) -> None:
     """A NaN may come of a zero that was multiplied. Compute its row again, skipping every zero."""
-    with np.errstate(all="ignore"):
-        rows = np.flatnonzero(np.isnan(c.array.max(axis=1)))
-    if len(rows):
+    if len(rows := rows_with_nan(c.array)):
         product, c = product._replace(a=product.a.select(rows)), c.select(rows)
         schedule = without_any_zero(Problem(*product.sizes, b_by_rows=product.b.by_rows), policy)
         build(schedule, product, c, policy).run(*product.addresses(c.array))
@@ -92,15 +95,23 @@ def _plan_and_run(
         _spread(sums, route, c, policy)
 
 
-def _add_in_blocks(product: Product, c: Array, policy: Policy) -> None:
-    a, b, out_mask, epilogue = product
+def add_in_blocks(k: int, c: Array, block: Callable[[int, int, Array], object]) -> None:
+    """Of a long sum. `block` overwrites its array with the sums from one depth to another."""
     total = np.zeros(c.shape, np.float64)
     with np.errstate(all="ignore"):
-        for start in range(0, a.shape[1], SUM_BLOCK):
-            span = start, start + SUM_BLOCK
-            multiply(Product(a.span(1, *span), b.span(0, *span), out_mask), c, policy)
+        for start in range(0, k, SUM_BLOCK):
+            block(start, start + SUM_BLOCK, c)
             total += c
         c[...] = total
+
+
+def _multiply_in_blocks(product: Product, c: Array, policy: Policy) -> None:
+    a, b, out_mask, epilogue = product
+
+    def block(start: int, stop: int, sums: Array) -> None:
+        multiply(Product(a.span(1, start, stop), b.span(0, start, stop), out_mask), sums, policy)
+
+    add_in_blocks(a.shape[1], c, block)
     if epilogue.needed:
         copy_into(Operand(c, out_mask), Operand(c), policy, epilogue)
 
@@ -112,7 +123,7 @@ def multiply(product: Product, c: Array, policy: Policy, dense: Dense = None) ->
     it on other operands of this very layout; it must come back here unless that gives DONE.
     """
     if is_long_sum(product.a.shape[1], policy.library.itemsize):
-        (_by_way_of_floats if Operand(c).narrow else _add_in_blocks)(product, c, policy)
+        (_by_way_of_floats if Operand(c).narrow else _multiply_in_blocks)(product, c, policy)
         return None
     programs = programs_for(product, c, policy) if product.is_reusable else None
     status = programs.run(*product.addresses(c)) if programs else UNPLANNED

@@ -71,7 +71,7 @@ def test_bad_out(out, error, message):
         (lambda: mmm.BlockMask([[1]], 4), TypeError, "block_shape"),
         (lambda: mmm.BlockMask([[1]], (0, 4)), ValueError, "block_shape"),
         (lambda: mmm.BlockMask([[2]], (1, 4)), ValueError, "other than 0 and 1"),
-        (lambda: mmm.prepare(np.ones((2, 3, 4))), ValueError, "one matrix"),
+        (lambda: mmm.prepare(np.ones((1, 2, 3, 4))), ValueError, "one stack"),
         (lambda: mmm.prepare(B, np.ones(6, bool)), ValueError, "mask has shape"),
         (lambda: mmm.Prepared(B), TypeError, "mmm.prepare"),
     ],

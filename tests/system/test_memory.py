@@ -69,6 +69,41 @@ def test_rows_of_b_under_a_mask_of_depths_are_never_read(backend, method, rng):
     assert_equal(mmm.matmul(a, b, a_mask=keep, method=method), expected)
 
 
+@pytest.mark.parametrize("kind", ["f", ">f", "d", "h"])
+def test_matrices_that_no_row_picks_are_never_read(backend, rng, kind):
+    b = guarded(integers(rng, (5, 256, 512), kind))
+    picked = b[[1, 3]]
+    for matrix in b[::2]:
+        forbid(matrix.ctypes.data, matrix.nbytes)
+    for m in (1, 9, 200):
+        a, index = integers(rng, (m, 256), kind, 0.3), rng.integers(2, size=m)
+        expected = (a @ picked.astype("d"))[index, np.arange(m)]
+        assert_equal(mmm.gather_matmul(guarded(a), b, guarded(2 * index + 1)), expected)
+
+
+@pytest.mark.parametrize("storage", ["float32", "bfloat16", "int8", "int4x2"])
+def test_nothing_outside_a_stack_is_touched(backend, rng, storage):
+    for m, k, n in ((1, 1, 1), (3, 19, 65), (40, 33, 131)):
+        a, index = integers(rng, (m, k)), rng.integers(2, size=(m, 3))
+        stack = mmm.prepare(guarded(integers(rng, (2, k, n))), storage=storage)
+        expected = mmm.gather_matmul(a, stack, index)
+        for at_end in (True, False):
+            moved = relocated(stack, functools.partial(guarded, at_end=at_end))
+            out = guarded(np.zeros_like(expected), at_end=at_end)
+            assert_equal(mmm.gather_matmul(a, moved, index, out=out), expected)
+
+
+@pytest.mark.parametrize("kind", ["f", ">f"])
+def test_a_gathered_product_does_not_copy_its_stack(kind):
+    a, b = np.ones((64, 512), "f"), np.ones((64, 512, 512), kind)
+    tracemalloc.start()
+    try:
+        assert (mmm.gather_matmul(a, b, np.arange(64)) == 512).all()
+        assert tracemalloc.get_traced_memory()[1] < b.nbytes / 6
+    finally:
+        tracemalloc.stop()
+
+
 def test_offsets_past_31_bits(backend, dtype, method, rng):
     stride = (1 << 29) + 64  # entries; the sixth row starts past 2 ** 31 of them
     flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | 0x4000  # MAP_NORESERVE

@@ -1,0 +1,99 @@
+"""Plans a gathered product without a look at its index, so that one program serves any.
+
+Each matrix may meet any number of rows. So there is a plan for one row, for two, for four and so
+on, each for one thread, and native code shares the batches out by those plans' prices.
+"""
+
+import math
+from typing import NamedTuple
+
+from .._native.abi import MAX_PLANS, SCALE_RUN
+from .._operands.formats import NOTHING, ceil_div, round_up
+from .._operands.gathered import Gathered
+from .._operands.operand import Product
+from .._settings.policy import Policy
+from . import planes
+from .problem import FEW_ROWS, Kernel, Problem
+from .sample import sample, unsampled
+from .schedule import Choice, choose, useful_threads, with_kernel
+from .tiling import even
+
+TALLEST = 1 << MAX_PLANS - 1
+# Threads share out a batch by columns down to this width, and then by rows down to this height.
+NARROWEST_SHARE, LOWEST_SHARE = 256, 16
+PACKED_BYTES = 8 << 20  # of B, that a thread holds at a time
+UNSAMPLED_TERMS = 1 << 24  # a sample takes about as long as a tenth of these
+
+# Prices can be wrong, so threads get several tasks each, if those are no shorter than the first.
+# None is longer than the second, so that Ctrl-C is seen.
+TASKS_PER_THREAD, TASK_NANOSECONDS = 8, (400_000, 20_000_000)
+
+
+class Densities(NamedTuple):
+    """As in a Problem."""
+
+    a: float = 1
+    depths: float = 1
+    b: float = 1
+
+
+class Plan(NamedTuple):
+    height: int  # the most rows
+    width: int  # and columns
+    choice: Choice
+
+
+class Plans(NamedTuple):
+    by_height: list[Plan]
+    threads: int
+    tasks: int
+
+
+def _coarse(share: float) -> float:
+    """Each new density costs all the plans, and a batch's own is not the sample's anyway."""
+    return math.pow(2, round(2 * math.log2(share)) / 2)
+
+
+def find_densities(gathered: Gathered, policy: Policy) -> Densities:
+    """Of B's matrices, it looks at one that is picked."""
+    picks, (matrices, k, n) = len(gathered.index), gathered.stack.shape
+    if gathered.is_short or picks * k * n < UNSAMPLED_TERMS:
+        return Densities()
+    picked = min(max(int(gathered.index.max()), 0), matrices - 1)
+    p = sample(gathered.product(picked), policy.library).problem
+    return Densities(_coarse(p.a), _coarse(p.depths), _coarse(p.b))
+
+
+def _plan(p: Problem, kernel: Kernel | None, policy: Policy) -> Plan:
+    choice = with_kernel(kernel, p, policy) if kernel else choose(p, policy)
+    assert choice.kernel is not None
+    if choice.kernel.b_format is NOTHING:
+        return Plan(p.m, p.n, choice)
+    widest = PACKED_BYTES // (p.slab * policy.library.itemsize)
+    return Plan(p.m, min(p.n, even(p.n, widest, SCALE_RUN)), choice)
+
+
+def make_plans(
+    gathered: Gathered, densities: Densities, policy: Policy, kernel: Kernel | None = None
+) -> Plans:
+    """`kernel`, if given, is one for a few rows, and is taken without a look at the prices."""
+    product: Product = gathered.product()
+    picks, matrices, n = len(gathered.index), len(gathered.stack), product.b.shape[1]
+    if gathered.is_short and product.b.is_planes_as_stored:
+        kernel = planes.KERNEL
+    share = max(picks * ceil_div(n, NARROWEST_SHARE) // policy.threads, LOWEST_SHARE)
+    tallest = min(picks, FEW_ROWS if kernel else min(share, TALLEST))
+
+    p = unsampled(product, policy.library)._replace(**densities._asdict(), may_flip=False)
+    alone = policy.replace(threads=1, use_blas=False)
+    heights = (min(1 << i, tallest) for i in range((tallest - 1).bit_length() + 1))
+    plans = [_plan(p._replace(m=height), kernel, alone) for height in heights]
+
+    # As if the picks fell evenly, which costs most.
+    height = min(ceil_div(picks, matrices), tallest)
+    typical = next(plan for plan in plans if plan.height >= height)
+    total = typical.choice.nanoseconds * picks / height
+    threads = useful_threads(total, policy)
+    most, fewest = (math.ceil(total / each) for each in TASK_NANOSECONDS)
+    wanted = min(most, TASKS_PER_THREAD * threads) if threads > 1 else 1
+    return Plans(plans, threads, round_up(max(wanted, fewest), threads))
