@@ -13,7 +13,7 @@ class Gathered(NamedTuple):
     a: Operand
     stack: Array  # (matrices, k, n), each addressable
     weights: Weights | None  # of which the stack is all the values, or their transposes
-    index: Array  # contiguous int64, flat; a pick that is out of range is left out
+    picks: Array  # the index: contiguous int64, flat; one that is out of range is left out
     is_short: bool  # whether it counts as a short call, in int4x2
     bias: Array | None = None  # contiguous, with a row for each matrix
     depths: tuple[int, int] | None = None  # if only these count
@@ -29,5 +29,5 @@ class Gathered(NamedTuple):
     @property
     def strides(self) -> tuple[int, int]:
         """The bytes from one matrix to the next, and from its scales to the next one's."""
-        scales = self.weights and self.weights.scales
+        scales = self.weights.scales if self.weights else None
         return self.stack.strides[0], 0 if scales is None else scales.strides[0]

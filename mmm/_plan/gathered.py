@@ -13,7 +13,8 @@ from .._operands.gathered import Gathered
 from .._operands.operand import Product
 from .._settings.policy import Policy
 from . import planes
-from .problem import FEW_ROWS, Kernel, Problem
+from .kernels import BY_ROLE
+from .problem import FEW_ROWS, SUM_BLOCK, Kernel, Problem, Role
 from .sample import sample, unsampled
 from .schedule import Choice, choose, useful_threads, with_kernel
 from .tiling import even
@@ -27,6 +28,12 @@ UNSAMPLED_TERMS = 1 << 24  # a sample takes about as long as a tenth of these
 # Prices can be wrong, so threads get several tasks each, if those are no shorter than the first.
 # None is longer than the second, so that Ctrl-C is seen.
 TASKS_PER_THREAD, TASK_NANOSECONDS = 8, (400_000, 20_000_000)
+
+
+# For a replayed step, whose sums may come in any order: gemv_parts, with all depths in one part.
+STREAMS = BY_ROLE[Role.FEW_ROWS_BY_ROWS]._replace(
+    step="gemv_parts", tiling=planes.KERNEL.tiling, deepest=SUM_BLOCK
+)
 
 
 class Densities(NamedTuple):
@@ -56,10 +63,10 @@ def _coarse(share: float) -> float:
 
 def find_densities(gathered: Gathered, policy: Policy) -> Densities:
     """Of B's matrices, it looks at one that is picked."""
-    picks, (matrices, k, n) = len(gathered.index), gathered.stack.shape
+    picks, (matrices, k, n) = len(gathered.picks), gathered.stack.shape
     if gathered.is_short or picks * k * n < UNSAMPLED_TERMS:
         return Densities()
-    picked = min(max(int(gathered.index.max()), 0), matrices - 1)
+    picked = min(max(int(gathered.picks.max()), 0), matrices - 1)
     p = sample(gathered.product(picked), policy.library).problem
     return Densities(_coarse(p.a), _coarse(p.depths), _coarse(p.b))
 
@@ -78,7 +85,7 @@ def make_plans(
 ) -> Plans:
     """`kernel`, if given, is one for a few rows, and is taken without a look at the prices."""
     product: Product = gathered.product()
-    picks, matrices, n = len(gathered.index), len(gathered.stack), product.b.shape[1]
+    picks, matrices, n = len(gathered.picks), len(gathered.stack), product.b.shape[1]
     if gathered.is_short and product.b.is_planes_as_stored:
         kernel = planes.KERNEL
     share = max(picks * ceil_div(n, NARROWEST_SHARE) // policy.threads, LOWEST_SHARE)

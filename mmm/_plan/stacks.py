@@ -25,7 +25,7 @@ def goes_one_by_one(request: Request, policy: Policy) -> bool:
     uneven = count < PRODUCTS_PER_THREAD * policy.threads and count % policy.threads
     if request.b.weights or is_long_sum(k, request.dtype.itemsize):  # a stack moves no scales
         return True
-    return m * k * n >= (SHARED_TERMS if uneven else LARGE_TERMS)
+    return bool(m * k * n >= (SHARED_TERMS if uneven else LARGE_TERMS))
 
 
 def goes_to_numpy_unseen(request: Request, policy: Policy) -> bool:

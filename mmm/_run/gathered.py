@@ -1,6 +1,5 @@
 """A gathered product as one program: a step that sorts the picks, and one that multiplies."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,11 +23,18 @@ INDEX_SLOT, KEEP_SLOT = (abi.slot(len(Slot) + i) for i in range(2))
 BATCH_WORDS, PICK_WORDS = 5, 3  # of the table that kernels/pack/batches.h draws
 
 
-class Index(NamedTuple):
-    """Where a program finds it."""
+class Lists(NamedTuple):
+    """Where a program finds the index, and has room to sort it."""
 
-    at: int
-    is_real: bool = False
+    index_at: int
+    index_is_real: bool
+    table_at: int
+
+
+def table_bytes(gathered: Gathered, plans: Plans) -> int:
+    picks = len(gathered.picks)
+    batches = min(picks, len(gathered.stack) + picks // plans.by_height[-1].height)
+    return 8 * (1 + PICK_WORDS * picks + BATCH_WORDS * batches)
 
 
 def _program_of(plan: Plan, product: Product, c: Array, policy: Policy) -> Program:
@@ -47,15 +53,13 @@ def add_gathered(
     plans: Plans,
     policy: Policy,
     places: Places,
-    index: Index,
-    room: Callable[[int], int],
+    lists: Lists,
 ) -> steps.Gathered:
     """Returns the parameters of the step that multiplies."""
     product = builder.keep(gathered.product()) if gathered.depths else gathered.product()
     (picks, n), matrices = c.shape, len(gathered.stack)
     by_height, bias = plans.by_height, gathered.bias
-    batches = min(picks, matrices + picks // by_height[-1].height)
-    table = room(8 * (1 + PICK_WORDS * picks + BATCH_WORDS * batches))
+    *index, table = lists
 
     batching = steps.Batching(picks, picks // product.a.shape[0], matrices, *index, len(by_height))
     batching.table, batching.status = table, abi.STATUS_SLOT
@@ -81,24 +85,25 @@ def _run(gathered: Gathered, c: Array, policy: Policy) -> int:
     mask, program = product.a.mask, cache.SHARED.get(key)
     if program is None:
         builder = Builder(policy.library, policy.pool, len(Slot) + 2)
-        plans, index = make_plans(gathered, densities, policy), Index(INDEX_SLOT)
-        step = add_gathered(builder, gathered, c, plans, policy, SLOTS, index, builder.buffer)
+        plans = make_plans(gathered, densities, policy)
+        lists = Lists(INDEX_SLOT, False, builder.buffer(table_bytes(gathered, plans)))
+        step = add_gathered(builder, gathered, c, plans, policy, SLOTS, lists)
         step.a.keep = KEEP_SLOT
         program = builder.finish()
         if key:
             cache.SHARED.keep(key, program)
     keep_at = address(mask.keep) if mask else 0
-    status: int = program.run(*product.addresses(c), address(gathered.index), keep_at)
+    status: int = program.run(*product.addresses(c), address(gathered.picks), keep_at)
     return status
 
 
 def _multiply(gathered: Gathered, c: Array, policy: Policy) -> int:
     status = _run(gathered, c, policy)
     if status & FOUND_NAN:  # perhaps of a zero that was multiplied
-        again, rows = np.full_like(gathered.index, -1), rows_with_nan(c)
-        again[rows] = gathered.index[rows]
+        again, rows = np.full_like(gathered.picks, -1), rows_with_nan(c)
+        again[rows] = gathered.picks[rows]
         exact = policy.replace(method=BY_ROLE[Role.EXACT].step)
-        _run(gathered._replace(index=again, is_short=False), c, exact)
+        _run(gathered._replace(picks=again, is_short=False), c, exact)
     return status
 
 
@@ -114,7 +119,7 @@ def multiply_gathered(gathered: Gathered, c: Array, policy: Policy) -> bool:
     def block(start: int, stop: int, sums: Array) -> None:
         _multiply(gathered._replace(bias=None, depths=(start, stop)), sums, policy)
 
-    sums, index = np.zeros_like(c), gathered.index
+    sums, index = np.zeros_like(c), gathered.picks
     add_in_blocks(k, sums, block)
     rows = np.flatnonzero((index >= 0) & (index < len(gathered.stack)))
     c[rows] = sums[rows] + (0 if gathered.bias is None else as_numbers(gathered.bias[index[rows]]))

@@ -14,6 +14,7 @@ if torch.__version__ < (2, 8):  # type: ignore[operator]
 
 from .._names import publish
 from ._calibration.calibrate import Thresholds, calibrate
+from ._frozen.experts import FrozenExperts
 from ._frozen.layer import FrozenLinear
 from ._frozen.weight import FrozenWeight
 from ._inference import freeze, report
@@ -24,6 +25,7 @@ from ._trainable.accelerate import accelerate
 from ._trainable.linear import Linear
 
 __all__ = [
+    "FrozenExperts",
     "FrozenLinear",
     "FrozenWeight",
     "LayerReport",

@@ -6,7 +6,8 @@ from typing import Any
 
 from torch import nn
 
-from ._frozen.freeze import describe_layers, freeze_layers
+from ._frozen.describe import describe_layers
+from ._frozen.freeze import freeze_layers
 from ._model.report import Report
 from ._replay.install import forget_recordings, outcomes, set_replay
 
@@ -27,7 +28,8 @@ def freeze(
     """Ready a model for inference, in place.
 
     Each `torch.nn.Linear` and transformers `Conv1D` on the CPU then holds its weight once, in
-    `storage`, and skips the zeros of its input. Frozen weights do not require gradients.
+    `storage`, and skips the zeros of its input. So do the experts of transformers' mixtures, whose
+    routers keep their precision. Frozen weights do not require gradients.
 
     Args:
         storage: "float32", "float16", "bfloat16", "int8" or "int4x2". By default each weight stays

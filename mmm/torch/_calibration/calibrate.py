@@ -2,14 +2,16 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._frozen.freeze import reason_to_leave
-from .._model.layers import find_layers, fused_layers
+from .._frozen.sites import reasons_to_leave
+from .._model.layers import find_sites
+from .._model.mixtures import router_parts
 from .._model.progress import with_progress
 from .passes import BINS, EDGES, Passes
 
@@ -21,7 +23,8 @@ class Thresholds(dict[str, float]):
     """What `calibrate` returns: a dict from layers' names to their thresholds.
 
     Attributes:
-        skipped: The share of a decoding step's weights that they spared, exact zeros included.
+        skipped: The share that they spared of all the weights that a decoding step reads, frozen or
+            not. Exact zeros count.
         divergence: The mean KL divergence that they caused; None for a model without logits.
     """
 
@@ -39,7 +42,9 @@ class _Frontier:
     def __init__(self, passes: Passes) -> None:
         self.names = list(passes.summaries)
         skipped, harm = (torch.stack(x) for x in zip(*passes.summaries.values(), strict=True))
-        self.skipped = skipped[:, :BINS] / skipped[:, -1].sum()
+        within = skipped[:, -1].sum()
+        self.skipped = skipped[:, :BINS] / (within + passes.uncut)
+        self.reach = float(within / (within + passes.uncut))  # the share that has thresholds
         # Errors that happen to cancel on the sample will not do so on other text.
         self.harm = (harm[:, :BINS].nan_to_num(math.inf) / passes.tokens).cummax(1).values
         # A layer that seems not to matter is still cut from its smallest inputs up.
@@ -143,6 +148,14 @@ def _within_divergence(frontier: _Frontier, measure: Measure, goal: float) -> Th
 
 
 def _at_sparsity(frontier: _Frontier, measure: Measure, goal: float) -> Thresholds:
+    if goal >= frontier.reach:
+        warnings.warn(
+            f"sparsity={goal} cannot be met: only {frontier.reach:.0%} of the weights that a step "
+            "reads are in layers or experts that can be frozen, so it is taken as a share of "
+            "those. The report of freeze names the others",
+            stacklevel=3,
+        )
+        goal *= frontier.reach
     asked, tried = goal + CLOSE_SPARSITY / 4 if goal else 0, []
     for _ in range(MOST_PASSES):
         values = frontier.at(frontier.skipped, asked, above=True)
@@ -169,16 +182,17 @@ def calibrate(
         sparsity: Or the share of weights that a decoding step should skip.
 
     Returns:
-        A dict from the names of the layers that a decoding step runs. Its `skipped` and
-        `divergence` say what was measured on the batches.
+        A dict from the names of the layers, and of the experts' weights, that a decoding step runs.
+        Routers get none. Its `skipped` and `divergence` say what was measured on the batches.
     """
-    found, fused = find_layers(model), fused_layers(model)
+    sites, routers = find_sites(model), router_parts(model)
     _check_goal(divergence, sparsity)
     listed = _checked_batches(batches)
-    passes = Passes(model, {name: x for name, x in found.items() if not reason_to_leave(x, fused)})
-    if not passes.layers:
+    left = reasons_to_leave(model, sites)
+    sites = {name: x for name, x in sites.items() if not left[name] and x.module not in routers}
+    if not sites:
         raise ValueError("model has no layer that can be frozen; the report of freeze says why")
-    count = iter(range(1, MOST_PASSES + 2))
+    passes, count = Passes(model, sites), iter(range(1, MOST_PASSES + 2))
 
     def measure(values: dict[str, float]) -> Thresholds:
         return _measured(passes, listed, values, f"calibrating: trial {next(count)}")

@@ -14,9 +14,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from .._frozen.weight import FrozenWeight
-from .._model.layers import as_linear, evaluating, standing_in
+from .._model.layers import Site, evaluating, standing_in
+from .._model.mixtures import run_experts
 from .in_place import allowing_writes
+from .uncut import UncutWeights
+from .uses import ExpertsUse, LayerUse, Use
 
 # Magnitudes are counted in bins that are 4% wide. The first holds the zeros.
 BINS_PER_OCTAVE, LEAST_OCTAVE, BINS = 16, -24, 1 + 40 * 16
@@ -63,34 +65,18 @@ def _scored(output: Any) -> Tensor:
     return found
 
 
-def _wide_weight(layer: nn.Module) -> Tensor:
-    """(outputs, inputs). torch's 16-bit products are many times slower on most CPUs."""
-    weight: Any = layer.weight
-    return (
-        as_linear(layer, weight.plain() if isinstance(weight, FrozenWeight) else weight)
-        .detach()
-        .float()
-    )
-
-
-def _product(layer: nn.Module, x: Tensor) -> Tensor:
-    bias: Any = layer.bias
-    bias = None if bias is None else bias.detach().float()
-    return nn.functional.linear(x.float(), _wide_weight(layer), bias).to(x.dtype)
-
-
 class _Probe(torch.autograd.Function):
     """A layer that shows its input's gradient to a function. Its weight gets none."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, anchor: Tensor, layer: nn.Module, note: Any) -> Tensor:
+    def forward(ctx: Any, x: Tensor, anchor: Tensor, use: Use, note: Any) -> Tensor:
         ctx.save_for_backward(x)
-        ctx.layer, ctx.note = layer, note
-        return _product(layer, x).clone()  # not a view, so that the model may write to it
+        ctx.use, ctx.note = use, note
+        return use.apply(x).clone()  # not a view, so that the model may write to it
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        (x,), gradient = ctx.saved_tensors, upstream.float() @ _wide_weight(ctx.layer)
+        (x,), gradient = ctx.saved_tensors, ctx.use.gradient(upstream)
         ctx.note(x.detach(), gradient)
         return gradient.to(x.dtype), torch.zeros(()), None, None
 
@@ -104,8 +90,8 @@ def _call(model: nn.Module, batch: Any) -> Any:
 class Passes:
     """Use it within `running()`. `start` comes first for each batch."""
 
-    def __init__(self, model: nn.Module, layers: dict[str, nn.Module]) -> None:
-        self.model, self.layers = model, layers
+    def __init__(self, model: nn.Module, sites: dict[str, Site]) -> None:
+        self.model, self._names = model, {site: name for name, site in sites.items()}
         self.encoder: Any = None
         if getattr(getattr(model, "config", None), "is_encoder_decoder", False):
             self.encoder = model.get_encoder()  # type: ignore[operator]
@@ -113,6 +99,9 @@ class Passes:
             self.encoder = model.encoder
         self.summaries: dict[str, Summary] = {}
         self.tokens = 0  # over which the summaries were taken
+        self.uncut = 0.0  # the weights that those read where no threshold reaches
+        self._counter = UncutWeights(model)
+        self._uncut_now = 0.0  # of this batch
         self._batch: Any = None
         self._steps = torch.ones(0, dtype=torch.bool)  # the positions that stand for decoding steps
         self._step_forward: Any = None  # what a layer does in a decoding step
@@ -124,8 +113,9 @@ class Passes:
         with contextlib.ExitStack() as stack:
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(evaluating(self.model))
-            for name, layer in self.layers.items():
-                stack.enter_context(standing_in(layer, functools.partial(self._forward, name)))
+            for module, is_stack in {site.module: site.is_stack for site in self._names}.items():
+                forward = self._experts_forward if is_stack else self._layer_forward
+                stack.enter_context(standing_in(module, functools.partial(forward, module)))
             if self.encoder is not None:
                 encode = functools.partial(self._encode, self.encoder.forward)
                 stack.enter_context(standing_in(self.encoder, encode))
@@ -133,25 +123,39 @@ class Passes:
 
     def _encode(self, forward: Any, *args: Any, **kwargs: Any) -> Any:
         self._encoding = True
-        with torch.no_grad():
+        with torch.no_grad(), self._counter.paused():
             output = forward(*args, **kwargs)
         self._encoding = False
         self._encoded += tree_leaves(output)
         return output
 
-    def _forward(self, name: str, *args: Tensor, **kwargs: Tensor) -> Tensor:
-        (x,), layer = (*args, *kwargs.values()), self.layers[name]
+    def _layer_forward(self, layer: nn.Module, /, *args: Tensor, **kwargs: Tensor) -> Tensor:
+        (x,) = *args, *kwargs.values()
+        with self._counter.paused():
+            return self._multiply(self._names[Site(layer)], x, LayerUse(layer))
+
+    def _experts_forward(self, experts: nn.Module, /, *args: Tensor, **kwargs: Tensor) -> Tensor:
+        tokens, index, shares = *args, *kwargs.values()
+
+        def project(key: str, x: Tensor) -> Tensor:
+            use = ExpertsUse(site := Site(experts, key), index, x.ndim == 2)
+            return self._multiply(self._names[site], x.flatten(1), use)
+
+        with self._counter.paused():
+            return run_experts(experts, tokens, index, shares, project)
+
+    def _multiply(self, name: str, x: Tensor, use: Use) -> Tensor:
         # What reads only the encoder's output is computed once, and cached for all steps.
         if any(x is known for known in self._encoded):
-            self._encoded.append(_product(layer, x))
+            self._encoded.append(use.apply(x))
             return self._encoded[-1]
         if self._encoding or self._step_forward is None:
-            return _product(layer, x)
+            return use.apply(x)
         fits = x.shape[:-1].numel() == self._steps.numel()  # not so in an expert, or a pooler
         steps = (
             self._steps.view(x.shape[:-1]) if fits else x.new_ones(x.shape[:-1], dtype=torch.bool)
         )
-        result: Tensor = self._step_forward(name, x, steps)
+        result: Tensor = self._step_forward(name, x, steps, use)
         return result
 
     def _run(self, step_forward: Any) -> Any:
@@ -173,7 +177,9 @@ class Passes:
     def start(self, batch: Any) -> Tensor | None:
         """Returns the exact log-probabilities at each step, if the model has logits."""
         self._batch = dict(batch) if isinstance(batch, Mapping) else batch
-        output = self._run(None)
+        self._counter = UncutWeights(self.model)
+        with self._counter:
+            output = self._run(None)
         scored = _scored(output)
         steps, decoder = torch.ones(scored.shape[:-1], dtype=torch.bool), self.encoder is not None
         if isinstance(batch, Mapping):
@@ -185,19 +191,20 @@ class Passes:
                 steps.sum(1, keepdim=True) - 1
             )
         self._steps = steps
+        self._uncut_now = self._counter.per_token(steps.numel()) * int(steps.sum())
         if scored[steps].isnan().any():
             raise ValueError("the model's output holds NaN on one of the batches")
         return None if find_logits(output) is None else scored[steps].float().log_softmax(-1)
 
-    def _note(self, name: str, steps: Tensor, x: Tensor, gradient: Tensor | None) -> None:
+    def _note(
+        self, name: str, steps: Tensor, outputs: int, x: Tensor, gradient: Tensor | None
+    ) -> None:
         x = x[steps].float()
         bins = torch.bucketize(x.abs(), EDGES)
         own = self.summaries.setdefault(
             name, Summary(*torch.zeros(2, BINS + 1, dtype=torch.float64))
         )
         if gradient is None:
-            weight: Any = self.layers[name].weight
-            outputs = weight.numel() // x.shape[-1]
             own.skipped.add_(torch.bincount(bins.flatten(), minlength=BINS + 1).cumsum(0) * outputs)
         else:
             change = x.new_zeros(len(x), BINS + 1).scatter_add_(1, bins, x * gradient[steps])
@@ -207,10 +214,10 @@ class Passes:
         """Adds the batch to the summaries. Without logits, harm is a squared change in output."""
         anchor = torch.zeros((), requires_grad=True)
 
-        def probe(name: str, x: Tensor, steps: Tensor) -> Any:
-            note = functools.partial(self._note, name, steps)
+        def probe(name: str, x: Tensor, steps: Tensor, use: Use) -> Any:
+            note = functools.partial(self._note, name, steps, use.outputs)
             note(x.detach(), None)
-            return _Probe.apply(x, anchor, self.layers[name], note)  # type: ignore[no-untyped-call]
+            return _Probe.apply(x, anchor, use, note)  # type: ignore[no-untyped-call]
 
         with torch.enable_grad(), allowing_writes():
             scored = _scored(self._run(probe))[self._steps]
@@ -227,17 +234,17 @@ class Passes:
             )
         torch.autograd.grad(scored, anchor, direction.to(scored.dtype), allow_unused=True)
         self.tokens += len(scored)
+        self.uncut += self._uncut_now
 
     def measure(self, thresholds: Mapping[str, float], expected: Tensor | None) -> Tensor:
         """Sums over the batch: divergence, steps, weights skipped, and all weights."""
-        sums = torch.zeros(4, dtype=torch.float64)
+        sums = torch.tensor([0, 0, 0, self._uncut_now], dtype=torch.float64)
 
-        def cut(name: str, x: Tensor, steps: Tensor) -> Tensor:
+        def cut(name: str, x: Tensor, steps: Tensor, use: Use) -> Tensor:
             dropped = (x.float().abs() <= thresholds.get(name, 0)) & steps[..., None]
-            y = _product(self.layers[name], x.masked_fill(dropped, 0))
-            sums[2] += dropped.sum() * y.shape[-1]
-            sums[3] += steps.sum() * x.shape[-1] * y.shape[-1]
-            return y
+            sums[2] += dropped.sum() * use.outputs
+            sums[3] += steps.sum() * x.shape[-1] * use.outputs
+            return use.apply(x.masked_fill(dropped, 0))
 
         found = _scored(self._run(cut))[self._steps]
         if expected is not None:

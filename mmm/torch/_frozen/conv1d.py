@@ -15,4 +15,5 @@ class FrozenConv1D(Frozen, pytorch_utils.Conv1D):  # type: ignore[misc]
         return Frozen.forward(self, x)
 
     def __repr__(self) -> str:
-        return f"FrozenConv1D(nf={self.nf}, nx={self.nx}, {self._describe()})"
+        held = self._describe("weight", self.threshold)
+        return f"FrozenConv1D(nf={self.nf}, nx={self.nx}, {held})"

@@ -1,8 +1,6 @@
 """What a layer becomes when it is frozen."""
 
 import sys
-import warnings
-from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,21 +9,20 @@ from torch import Tensor, is_grad_enabled, nn
 
 from .._host import can_bypass_torch, is_transformed
 from .._model.layers import as_linear
+from .holder import Holder, warn_of_training
 from .linear import LinearWithGradients, cut_small, run_linear
-from .narrowing import can_freeze, holds_exactly
-from .ties import frozen_from, in_place_of, is_fake_of, is_listing_for_user, tie
-from .watched import TiedParameter, successor_in_memory_of
+from .narrowing import can_freeze
+from .ties import in_place_of, is_fake_of, is_listing_for_user, tie
+from .watched import TiedParameter
 from .weight import FrozenWeight
 
 _is_compiling = torch.compiler.is_dynamo_compiling  # export and its like show as modes
 
 
-class Frozen(nn.Module):
+class Frozen(Holder):
     """Mixed into the layer's own class. Given a plain weight again, it multiplies as torch does."""
 
     threshold = 0.0
-    _transposed: bool  # whether its weight is (outputs, inputs)
-    _beside: FrozenWeight | None = None  # of a tied layer: see ties.py
 
     def __getattr__(self, name: str) -> Any:
         found = super().__getattr__(name)
@@ -54,7 +51,7 @@ class Frozen(nn.Module):
             if odd or is_transformed() or torch._C._is_tracing():
                 return self._in_torch(input)
             if trained is not None and weight.requires_grad:
-                _warn_of_training(weight, trained)
+                warn_of_training(weight, trained)
         holder = weight if weight is parameter else weight._store  # export traces parameters alone
         arguments = input, holder.stored, holder.scales, bias, self.threshold
         if is_grad_enabled() and (
@@ -70,18 +67,6 @@ class Frozen(nn.Module):
         bias: Any = self.bias
         return nn.functional.linear(cut_small(x, x, self.threshold), as_linear(self, weight), bias)
 
-    def _frozen_weights(self) -> dict[str, FrozenWeight]:
-        """Pruning and its like keep the weight under another name."""
-        tensors: dict[str, Any] = self._parameters
-        return {name: x for name, x in tensors.items() if isinstance(x, FrozenWeight)}
-
-    def _weights_in_use(self) -> dict[str, FrozenWeight]:
-        """With the one that stands for a tied parameter."""
-        weight = in_place_of(self, self._parameters.get("weight"))
-        return self._frozen_weights() | (
-            {"weight": weight} if isinstance(weight, FrozenWeight) else {}
-        )
-
     def named_modules(
         self, memo: Any = None, prefix: str = "", remove_duplicate: bool = True
     ) -> Any:
@@ -92,41 +77,6 @@ class Frozen(nn.Module):
             return modules
         shown = SimpleNamespace(_parameters=self._parameters | self._weights_in_use())
         return ((name, shown if module is self else module) for name, module in modules)
-
-    def _describe(self) -> str:
-        weight = self._weights_in_use().get("weight")
-        storage = None if weight is None else weight._store.storage
-        bits = f", bits={storage.bits:g}" if storage and storage.in_planes else ""
-        return f"storage={storage and storage.name}{bits}" + (
-            f", threshold={self.threshold:.3g}" if self.threshold else ""
-        )
-
-    # Saving and loading.
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        for name, weight in {} if keep_vars else self._frozen_weights().items():
-            destination[prefix + name] = weight.plain().contiguous()
-
-    def _load_from_state_dict(self, *arguments: Any) -> None:
-        parameters, weights = dict(self._parameters), self._weights_in_use()
-        super()._load_from_state_dict(*arguments)
-        for name, weight in weights.items():  # with assign=True, torch has replaced it
-            new, old = self._parameters[name], parameters[name]
-            if (
-                new is None
-                or isinstance(in_place_of(self, new), FrozenWeight)
-                or not can_freeze(new)
-            ):
-                continue
-            self._parameters[name] = old  # if it is refused
-            label = f"{arguments[1]}{name}, loaded after freeze,"
-            made = frozen_from(new, weight._store.storage, self, label)
-            if (shared := successor_in_memory_of(old, new)) is None:
-                self._parameters[name] = made.requires_grad_(weight.requires_grad)  # type: ignore[assignment]
-            else:
-                self._parameters[name] = shared
-                tie(self, made, shared)
 
     def __getstate__(self) -> dict[str, Any]:
         state: dict[str, Any] = super().__getstate__()  # type: ignore[no-untyped-call]
@@ -144,40 +94,11 @@ class Frozen(nn.Module):
                 self._parameters["weight"] = tied
                 tie(self, weight, tied)
 
-    # Conversions.
-
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
-        """`to`, `half`, `share_memory` and the like."""
-        for name, weight in self._frozen_weights().items():
-            with torch.no_grad():
-                self._convert(name, weight, fn)
-        weights = self._frozen_weights()
-        self._parameters.update(dict.fromkeys(weights))  # for torch to convert the rest
-        try:
-            super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
-        finally:
-            self._parameters.update(weights)  # type: ignore[arg-type]
+        super()._apply(fn, recurse)
         if self._beside is not None:
             self._follow_conversion(self._beside)
         return self
-
-    def _convert(self, name: str, weight: FrozenWeight, fn: Callable[[Tensor], Tensor]) -> None:
-        store = weight._store
-        probe = fn(torch.zeros(1, 1, dtype=weight.dtype, device=weight.device))
-        keeps_storage = weight.stored.dtype != weight.dtype and store.tied is None
-        if probe.dtype != weight.dtype and keeps_storage and can_freeze(probe):
-            store.let_go()
-            weight._become(store, probe.dtype, weight._window)
-        elif (new := fn(weight)) is not weight:
-            try:
-                weight.data = new
-            except RuntimeError:  # it must become plain, and a view or a graph holds on to it
-                plain = nn.Parameter(new, weight.requires_grad)
-                key = f"_as_{new.dtype}_{new.device}"  # for the layers that share it
-                self._parameters[name] = vars(weight).setdefault(key, plain)
-                return
-        if weight.grad is not None:
-            weight.grad = fn(weight.grad)
 
     def _follow_conversion(self, beside: FrozenWeight) -> None:
         """For what torch does to a tied parameter other than give it new data."""
@@ -203,21 +124,6 @@ class Frozen(nn.Module):
         tie(self, weight, tied)
         store.doubt()
 
-    # TorchScript, which reads a parameter's memory without asking it.
-
-    def named_children(self) -> Any:
-        """A tracer calls this of each module before it starts, even of one that will not run."""
-        if torch.jit._trace._trace_module_map is not None:
-            for weight in self._weights_in_use().values():
-                weight._lend()
-        return super().named_children()
-
-    def __prepare_scriptable__(self) -> None:
-        raise RuntimeError(
-            "torch.jit.script cannot compile a frozen layer; script the model before freeze, or "
-            "use torch.jit.trace or torch.compile"
-        )
-
 
 class FrozenLinear(Frozen, nn.Linear):
     """What `freeze` makes of a `torch.nn.Linear`.
@@ -229,21 +135,4 @@ class FrozenLinear(Frozen, nn.Linear):
     _transposed = True
 
     def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, {self._describe()}"
-
-
-def _warn_of_training(weight: FrozenWeight, trained: Tensor) -> None:
-    """For a weight that was asked to train, and will not as a plain one would."""
-    store = weight._store
-    if trained is not weight:
-        warnings.warn(
-            "a frozen head's gradient goes to the embedding that it is tied to; give the optimizer "
-            "that parameter",
-            stacklevel=3,
-        )
-    elif not holds_exactly(store.storage, weight.dtype):
-        warnings.warn(
-            f"a weight that is frozen in {store.storage.name} cannot learn from small updates, "
-            "which are rounded away; train it before freeze",
-            stacklevel=3,
-        )
+        return f"{super().extra_repr()}, {self._describe('weight', self.threshold)}"

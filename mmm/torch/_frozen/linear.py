@@ -48,7 +48,7 @@ def _plan_and_run(
     return y, multiply(product, view_of_tensor(y).reshape(tokens, n), policy)
 
 
-class _Loose:
+class Loose:
     """In a Store's place, for tensors that no frozen weight holds, as in an exported graph."""
 
     def __init__(self, stored: Tensor, scales: Tensor | None) -> None:
@@ -60,7 +60,7 @@ class _Loose:
         return as_weights(*self._tensors)
 
 
-def run_linear(x: Tensor, store: Store | _Loose, bias: Tensor | None, threshold: float) -> Tensor:
+def run_linear(x: Tensor, store: Store | Loose, bias: Tensor | None, threshold: float) -> Tensor:
     """`x @ weight + bias`, of plain CPU tensors.
 
     A model calls this hundreds of times a token, with caches that the weights have just flushed,
@@ -88,7 +88,7 @@ def run_linear(x: Tensor, store: Store | _Loose, bias: Tensor | None, threshold:
 def _operator(
     x: Tensor, stored: Tensor, scales: Tensor | None, bias: Tensor | None, threshold: float
 ) -> Tensor:
-    store = Store.find(stored, scales) or _Loose(stored, scales)
+    store = Store.find(stored, scales) or Loose(stored, scales)
     return run_linear(x, store, bias, threshold)
 
 

@@ -42,14 +42,16 @@ def holds_exactly(storage: Storage, dtype: torch.dtype) -> bool:
     return storage.name in (dtype_name(dtype), "float32")
 
 
-def can_freeze(weight: Tensor) -> bool:
+def can_freeze(weight: Tensor, ndim: int = 2) -> bool:
     dense = weight.is_cpu and weight.layout == torch.strided and not weight.is_nested
-    return dense and weight.dtype in ACTIVATION_DTYPES and weight.ndim == 2 and weight.numel() > 0
+    return (
+        dense and weight.dtype in ACTIVATION_DTYPES and weight.ndim == ndim and weight.numel() > 0
+    )
 
 
 def check_stored(stored: Tensor, scales: Tensor | None) -> Storage:
     storage = LAYER_STORAGES.get(stored.dtype)
-    if storage and stored.ndim == 2:
+    if storage and stored.ndim in (2, 3):
         shape = storage.scales_shape(tuple(stored.shape))
         found = None if scales is None else (scales.dtype, tuple(scales.shape), scales.device)
         if found == (shape and (torch.bfloat16, shape, stored.device)):
@@ -70,26 +72,40 @@ def largest(values: Array) -> float:
     return float(as_numbers(np.array(bits, unsigned.dtype).view(values.dtype)))
 
 
-def narrowed(
-    by_depth: Array, dtype: torch.dtype, storage: Storage, name: str, columns: Array | None = None
-) -> tuple[Tensor, Tensor | None]:
-    """The stored entries and their scales, of (inputs, outputs) values that are read as `dtype`."""
-    if dtype != torch.float32 and not holds_exactly(storage, dtype):
+def allocated(shape: tuple[int, ...], storage: Storage) -> tuple[Tensor, Tensor | None]:
+    """Room for the stored entries and their scales."""
+    with torch.inference_mode(False):
+        stored = torch.empty(shape, dtype=getattr(torch, storage.torch_name), device="cpu")
+        own = storage.scales_shape(shape)
+        scales = None if own is None else stored.new_empty(own, dtype=torch.bfloat16)
+    use_huge_pages(stored)
+    if storage.bits is not None:
+        as_weights(stored, scales).set_bits(storage.bits)
+    return stored, scales
+
+
+def narrow_into(
+    target: Weights, by_depth: Array, dtype: torch.dtype, name: str, columns: Array | None = None
+) -> None:
+    """A matrix of (inputs, outputs), whose values are read as `dtype`."""
+    if dtype != torch.float32 and not holds_exactly(target.storage, dtype):
         most = torch.finfo(dtype).max  # past which they must not be rounded
         if (limit := most * (1 - MOST_ROUNDING)) < largest(by_depth) < np.inf:
             by_depth = as_numbers(by_depth).clip(-limit, limit)
-    with torch.inference_mode(False):
-        stored = torch.empty(by_depth.shape, dtype=getattr(torch, storage.torch_name), device="cpu")
-        shape = storage.scales_shape(by_depth.shape)
-        scales = None if shape is None else stored.new_empty(shape, dtype=torch.bfloat16)
-    use_huge_pages(stored)
     policy = resolve(FLOAT32.itemsize)
     policy = policy.replace(threads=min(policy.threads, torch.get_num_threads()))
-    weights = as_weights(stored, scales)
-    if storage.bits is not None:
-        weights.set_bits(storage.bits)
-    store(weights, by_depth, None, policy, name, columns)
-    return stored, scales
+    store(target, by_depth, None, policy, name, columns)
+
+
+def narrowed(
+    by_depth: Array, dtype: torch.dtype, storage: Storage, name: str, columns: Array | None = None
+) -> tuple[Tensor, Tensor | None]:
+    """The stored entries and their scales, of a matrix or a stack."""
+    made = allocated(by_depth.shape, storage)
+    matrices = by_depth if by_depth.ndim == 3 else [by_depth]
+    for target, matrix in zip(as_weights(*made).matrices(), matrices, strict=True):
+        narrow_into(target, matrix, dtype, name, columns)
+    return made
 
 
 def parts_of(stored: Any, scales: Any, in_planes: bool, box: Box | None = None) -> Any:
@@ -122,6 +138,8 @@ def widened(
     def spread(of_runs: Tensor, width: int) -> Tensor:
         return of_runs.float().repeat_interleave(SCALE_RUN, 1)[:, :width]
 
+    if stored.ndim == 3 and scales is not None:
+        return torch.stack([widened(*own, dtype) for own in zip(stored, scales, strict=True)])
     parts = parts_of(stored, scales, LAYER_STORAGES[stored.dtype].in_planes, box)
     if isinstance(parts, Planes):
         factors: Tensor = spread(parts.scales, len(parts.columns)) * parts.columns.float()

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from torch._subclasses import FakeTensor
 
 from ..._native.storages import Storage
-from .._model.layers import change_class, has_stock_forward, stock_classes
+from .._model.layers import change_class, has_stock_forward, shows_transposed, stock_classes
 from .narrowing import can_freeze
 from .store import WRITTEN, Store
 from .watched import TiedParameter, watch
@@ -107,7 +107,7 @@ def _tie_again(layer: nn.Module, given: Any, parameter: Any) -> None:
 
 
 def frozen_from(values: Tensor, storage: Storage, layer: nn.Module, name: str) -> FrozenWeight:
-    store = Store.of(values, storage, isinstance(layer, nn.Linear), name)
+    store = Store.of(values, storage, shows_transposed(layer), name)
     return FrozenWeight._parameter(store, values.dtype)
 
 

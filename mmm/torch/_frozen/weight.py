@@ -36,7 +36,8 @@ class FrozenWeight(Tensor):
     them for any operation. A write to it, or to a view of it, is rounded and stored.
 
     Attributes:
-        stored: The entries in their storage, as (inputs, outputs). In int4x2 they are packed.
+        stored: The entries in their storage, as (inputs, outputs), or for experts as (experts,
+            inputs, outputs). In int4x2 they are packed.
         scales: Of an int8 or int4x2 storage, and else None.
         transposed: Whether the weight is (outputs, inputs), as in `torch.nn.Linear`.
     """
@@ -73,7 +74,7 @@ class FrozenWeight(Tensor):
 
     @classmethod
     def _over(cls, store: Store, dtype: torch.dtype, window: Window | None) -> "FrozenWeight":
-        whole = Window(store.shape, (store.shape[1], 1), 0)
+        whole = Window.whole(store.shape)
         shape, strides, offset = window or whole
         tensor: FrozenWeight = Tensor._make_wrapper_subclass(
             cls, shape, strides, offset, dtype=dtype, device=store.stored.device, storage_size=0
@@ -119,10 +120,10 @@ class FrozenWeight(Tensor):
         return self._picked(self._store.read)
 
     def _box(self, window: Window) -> Box:
-        return self._store.aligned(window.box(self._store.shape[1]))
+        return self._store.aligned(window.box(self._store.shape[-1]))
 
     def _picked(self, read: Callable[..., Tensor]) -> Tensor:
-        window, width = self._window, self._store.shape[1]
+        window, width = self._window, self._store.shape[-1]
         if window is None:
             return read(self.dtype)
         if not self.numel():
@@ -150,7 +151,7 @@ class FrozenWeight(Tensor):
 
     def assign(self, values: Tensor) -> None:
         """Store these values, or raise `ValueError` if the storage cannot hold them."""
-        window, store, width = self._window, self._store, self._store.shape[1]
+        window, store, width = self._window, self._store, self._store.shape[-1]
         values = values.detach().to("cpu", self.dtype).expand(self.shape)
         if window is None:
             store.write(values.clone() if isinstance(values, FrozenWeight) else values)
@@ -203,7 +204,7 @@ class FrozenWeight(Tensor):
             new = new._to_edit()
         if tied is not None and self._window is None:
             tied.data = new
-        elif self._window is None and can_freeze(new):
+        elif self._window is None and can_freeze(new, self.ndim):
             self._become(self._store_for(new), new.dtype)
         else:
             self._thaw(new)
@@ -232,8 +233,12 @@ class FrozenWeight(Tensor):
 
     def _is_stored_as_shown(self) -> bool:
         """Whether `plain` is a view of the stored entries, and those are all that there is."""
-        wraps = self._window and self.transposed and self._window.wraps(self._store.shape[1])
-        return self.stored.dtype == self.dtype and self._store.source is None and not wraps
+        store, window = self._store, self._window
+        if window and self.numel():
+            wraps = self.transposed and window.wraps(store.shape[-1])
+            if wraps or len(store.matrices_in(self._box(window))[0]) > 1:
+                return False
+        return self.stored.dtype == self.dtype and store.source is None
 
     def numpy(self, *, force: bool = False) -> Any:
         array = self.plain().numpy(force=force)
@@ -295,7 +300,7 @@ class FrozenWeight(Tensor):
         if self._window:
             return self._as_plain().__reduce_ex__(protocol)
         self._store.follow()
-        version = max(FIRST_VERSION, self._store.storage.pickle_version)
+        version = max(FIRST_VERSION, pickles.version_of(self._store.storage, self.ndim))
         return FrozenWeight, (version, self.stored, self.scales, self.dtype, self.transposed)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:

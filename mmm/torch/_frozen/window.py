@@ -1,5 +1,6 @@
 """Where a view lies in a matrix that is shown as contiguous, however the matrix is really held."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,10 @@ class Window(NamedTuple):
     @classmethod
     def of(cls, view: Tensor) -> "Window":
         return cls(tuple(view.shape), view.stride(), int(view.storage_offset()))
+
+    @classmethod
+    def whole(cls, shape: tuple[int, ...]) -> "Window":
+        return cls(shape, tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape))), 0)
 
     def _reach(self, width: int) -> tuple[int, int]:
         """Its last row and column, if no step passed the end of a row."""

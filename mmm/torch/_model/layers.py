@@ -3,10 +3,12 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+
+from .mixtures import is_experts, is_interface, weight_names
 
 FUSED_REASON = "torch's fused path reads its weight and does not call it"
 
@@ -22,9 +24,36 @@ def find_layers(model: nn.Module) -> dict[str, nn.Module]:
     return {name: m for name, m in model.named_modules() if isinstance(m, stock_classes())}
 
 
+class Site(NamedTuple):
+    """Where a weight is: that of a layer, or one of the two of a mixture's experts."""
+
+    module: nn.Module
+    key: str = "weight"
+
+    @property
+    def is_stack(self) -> bool:
+        return self.key != "weight"
+
+
+def find_sites(model: nn.Module) -> dict[str, Site]:
+    """A layer's by the layer's name, and those of experts by their own."""
+    layers, sites = find_layers(model), {}
+    for name, module in model.named_modules():
+        if name in layers:
+            sites[name] = Site(module)
+        elif is_experts(module):
+            sites |= {f"{name}.{x}".lstrip("."): Site(module, x) for x in weight_names(module)}
+    return sites
+
+
+def shows_transposed(module: nn.Module) -> bool:
+    """Whether its matrices are (outputs, inputs)."""
+    return not module.is_transposed if is_experts(module) else isinstance(module, nn.Linear)
+
+
 def as_linear(layer: nn.Module, weight: Tensor) -> Tensor:
-    """A layer's weight as (outputs, inputs)."""
-    return weight if isinstance(layer, nn.Linear) else weight.T
+    """One of its matrices, as (outputs, inputs)."""
+    return weight if shows_transposed(layer) else weight.T
 
 
 def is_ours(layer: nn.Module) -> bool:
@@ -34,7 +63,8 @@ def is_ours(layer: nn.Module) -> bool:
 def has_stock_forward(layer: nn.Module) -> bool:
     """Removing the hooks of Hugging Face's accelerate leaves the stock method on the instance."""
     own, kind = vars(layer).get("forward"), type(layer)
-    return (kind in stock_classes() or kind.__module__ == "mmm.torch") and (
+    is_stock = is_interface(kind.forward) if is_experts(layer) else kind in stock_classes()
+    return (is_stock or kind.__module__ == "mmm.torch") and (
         own is None or (getattr(own, "__self__", None) is layer and own.__func__ is kind.forward)
     )
 

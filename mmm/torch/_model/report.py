@@ -1,12 +1,14 @@
 """What `accelerate` or `freeze` saw and did."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass, field
 
 # Past this many layers, a frozen model's report has one line for those that differ only in number.
 MOST_LINES = 24
 
 NOT_RUN = "no decoding step has run yet"
+OTHER = "left: it is no weight of a Linear, a Conv1D or transformers' experts interface"
 
 
 @dataclass(frozen=True)
@@ -14,7 +16,7 @@ class LayerReport:
     """What a `Report` says of one layer.
 
     Attributes:
-        name: As in `named_modules`.
+        name: As in `named_modules`; for a weight of experts, as in `named_parameters`.
         sparsity: The share of zeros in its input, if `accelerate` saw that.
         swapped: Whether it was swapped, or frozen.
         reason: Why, or why not.
@@ -33,6 +35,10 @@ class LayerReport:
     bits: float | None = None
 
 
+def without_numbers(name: str) -> str:
+    return re.sub(r"\b\d+\b", "*", name)
+
+
 def _megabytes(before: int, after: int) -> str:
     return f"{before / 1e6:.4g} MB -> {after / 1e6:.4g} MB"
 
@@ -42,11 +48,12 @@ class Report:
     """What `accelerate` or `freeze` saw and did, or what `report` finds. Print it.
 
     Attributes:
-        layers: A `LayerReport` for each `Linear` and `Conv1D`.
+        layers: A `LayerReport` for each `Linear` and `Conv1D`, and for each weight of experts.
         bytes_before, bytes_after: Of all the model's parameters; not from `accelerate`.
         blocks: By the name of each decoder block, None if its last decoding step was replayed, and
             else the reason.
         step: The same for the model's whole forward, which is faster than block by block.
+        others: By name, the bytes of each large parameter that is no such weight, and so was left.
     """
 
     layers: tuple[LayerReport, ...]
@@ -54,9 +61,10 @@ class Report:
     bytes_after: int | None = None
     blocks: dict[str, str | None] = field(default_factory=dict, hash=False)
     step: str | None = NOT_RUN
+    others: dict[str, int] = field(default_factory=dict, hash=False)
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"blocks": {}} | state)  # which older pickles lack
+        vars(self).update({"blocks": {}, "others": {}} | state)  # which older pickles lack
 
     @property
     def swapped(self) -> list[str]:
@@ -67,7 +75,7 @@ class Report:
         groups: dict[tuple[str, str], list[LayerReport]] = {}
         for layer in self.layers:
             many = len(self.layers) > MOST_LINES and layer.storage
-            name = re.sub(r"\b\d+\b", "*", layer.name) if many else layer.name
+            name = without_numbers(layer.name) if many else layer.name
             held = f"{layer.storage} at {layer.bits:g} bits" if layer.bits else layer.storage
             outcome = f"{held}, {layer.reason}" if held else f"left: {layer.reason}"
             groups.setdefault((name, outcome), []).append(layer)
@@ -75,7 +83,10 @@ class Report:
         for (name, outcome), layers in groups.items():
             sizes = sum(x.bytes_before for x in layers), sum(x.bytes_after for x in layers)
             lines.append((name, f"{_megabytes(*sizes):24} {outcome}"))
-        return lines
+        others = Counter[str]()
+        for name, size in self.others.items():
+            others[without_numbers(name) if len(self.layers) > MOST_LINES else name] += size
+        return lines + [(name, f"{_megabytes(x, x):24} {OTHER}") for name, x in others.items()]
 
     def _block_lines(self) -> list[str]:
         groups: dict[str | None, list[str]] = {}

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._frozen import gathered  # noqa: F401 (it defines an operator)
 from .._frozen.watched import TiedParameter
 from .._host import is_plain_tensor
 from .prelude import leaves
@@ -18,6 +19,9 @@ _UNREPEATABLE = {
     torch.Tag.data_dependent_output: READS_VALUES,
     torch.Tag.inplace_view: "it changes the shape of a tensor in place",
 }
+
+
+_FROZEN_PRODUCTS = (torch.ops.mmm.linear.default, torch.ops.mmm.gathered.default)
 
 
 @functools.cache
@@ -33,7 +37,7 @@ class Operation:
     def __init__(self, operator: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
         self.operator, self.args, self.kwargs, self.result = operator, args, kwargs, result
         self.name, self.is_in_place, self.is_view = _traits(operator)
-        self.is_frozen_product = operator is torch.ops.mmm.linear.default
+        self.is_frozen_product = operator in _FROZEN_PRODUCTS
         self.inputs = tensors_in((*args, *kwargs.values()))
 
     def check_repeatable(self) -> None:

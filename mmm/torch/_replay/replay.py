@@ -41,7 +41,8 @@ class Replay:
         bound, result = prelude(given, extents)
         words = [word for extent in extents for word in extent[:PLACE_WORDS]]
         if program.run(*words, *map(Tensor.data_ptr, bound)) != DONE:
-            raise Declined("the step met a NaN")  # which the layers' zero rule must see to
+            # The layers' zero rule must see to the one, and torch's own error to the other.
+            raise Declined("the step met a NaN, or an index out of range")
         for room, (_, _, tokens) in zip(rooms, self._layers, strict=True):
             if tokens:
                 room.advance(tokens)

@@ -21,6 +21,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._frozen.weight import FrozenWeight
+from ..._model.mixtures import OWN_PARTS
 from ..reasons import LIBRARIES, Declined, is_library
 from .hooks import HOOK_DICTS, is_capturing_hook
 from .watch import Watch
@@ -105,7 +106,7 @@ class Reach:
         self.has_capturing_hooks = False
         self.has_users_code = False
         self._seen: dict[tuple[int, Hashable], object] = {}
-        self._names = set(_ALWAYS_RUN)
+        self._names = {*_ALWAYS_RUN, *OWN_PARTS}
         self._waiting: dict[str, list[tuple[Any, bool]]] = collections.defaultdict(list)
         self._work: list[tuple[Any, bool]] = []
 

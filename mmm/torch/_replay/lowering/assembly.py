@@ -9,16 +9,20 @@ import torch
 from torch import Tensor
 
 from ...._native import abi, steps
-from ...._native.memory import address
+from ...._native.memory import Array, address
 from ...._native.program import Builder, Program
 from ...._native.storages import NARROW
 from ...._operands.arrays import numpy_dtype
+from ...._operands.gathered import Gathered
 from ...._operands.lower import Lowered
 from ...._operands.operand import Epilogue, Operand
 from ...._operands.operand import Product as Matrices
 from ...._plan import decoding, planes
+from ...._plan.gathered import STREAMS, Densities, make_plans
+from ...._plan.problem import FEW_ROWS
 from ...._plan.route import find_route
 from ...._run.build import Places, add_part
+from ...._run.gathered import Lists, add_gathered, table_bytes
 from ...._run.planes import add_planes, parts_bytes
 from ...._settings.policy import Policy
 from ..cache import Place
@@ -29,10 +33,13 @@ from .graph import (
     Attention,
     Buffer,
     Elementwise,
+    GatheredProduct,
     Graph,
+    Picking,
     Product,
     Reduction,
     Step,
+    Top,
     Value,
     extent,
 )
@@ -150,6 +157,12 @@ class _Assembler:
                 self._builder.add_small("append", steps.Append(past, tokens, states_at))
         elif isinstance(step, Attention):
             self._add_attention(step)
+        elif isinstance(step, GatheredProduct):
+            self._add_gathered(step)
+        elif isinstance(step, Top):
+            self._add_top(step)
+        elif isinstance(step, Picking):
+            self._add_picking(step)
         else:
             assert isinstance(step, list)
             self._add_products(step)
@@ -170,6 +183,38 @@ class _Assembler:
                 at = starts[side - 1] + skip * dtype.itemsize
                 parts.append(steps.Strided(at, _STORAGES[dtype], 0, inner[side]))
             self._builder.add_small(step.name, steps.Elementwise(inner[0], *parts))
+
+    def _add_top(self, step: Top) -> None:
+        (rows, count), top = step.x.shape, step.out.shape[1]
+        _check(0 < top <= count)
+        results = (self._floats(x, rows * top) for x in (step.out, step.places))
+        native = steps.Top(rows, count, top, step.is_sorted, step.first_of_equals)
+        native.a, (native.values, native.places) = self._floats(step.x, rows * count), results
+        self._builder.add_small("top", native)
+
+    def _add_picking(self, step: Picking) -> None:
+        (rows, count, width), picks = step.whole.shape, step.places.shape[1]
+        native = steps.Picking(rows, count, picks, width, step.wraps, status=abi.STATUS_SLOT)
+        native.places = self._floats(step.places, rows * picks)
+        native.whole = self._floats(step.whole, rows * count * width)
+        native.picked = self._floats(step.picked, rows * picks * width)
+        self._builder.add_small(step.name, native)
+
+    def _add_gathered(self, step: GatheredProduct) -> None:
+        (matrices, k, n), picks, rows = step.weights.values.shape, step.picks.size, step.x.shape[0]
+        _check(picks % rows == 0 and (step.bias is None or step.bias.shape == (matrices, n)))
+        a, bias = _shown(step)
+        is_short, index = step.picks.shape[0] <= FEW_ROWS, np.empty(picks, np.int64)
+        gathered = Gathered(a, step.weights.values, step.weights, index, is_short, bias)
+        is_special = self._policy.reproducible or step.weights.in_planes
+        plans = make_plans(gathered, Densities(), self._policy, None if is_special else STREAMS)
+        x_at, out_at = self._floats(step.x, rows * k), self._floats(step.out, picks * n)
+        places = Places(x_at, None, out_at, None if step.bias is None else self._at(step.bias))
+        table = self._room(nbytes := table_bytes(gathered, plans))
+        at = Lists(self._floats(step.picks, picks), True, table)
+        c = np.empty((picks, n), np.float32)
+        add_gathered(self._builder, gathered, c, plans, self._policy, places, at)
+        self._free[nbytes].append(table)
 
     def _pasts(self, place: Place) -> list[steps.Past]:
         layout, first = self._graph.layers[place][0], self._places[place]
@@ -237,10 +282,13 @@ class _Assembler:
             self._free[nbytes].append(room)
 
 
-def _matrices(step: Product) -> Matrices:
-    """With arrays that only show the layouts of the input and the bias."""
+def _shown(step: Product | GatheredProduct) -> tuple[Operand, Array | None]:
+    """Arrays that only show the layouts of the input and the bias."""
     mask = Lowered(abi.Mask.THRESHOLD, value=step.threshold) if step.threshold else None
-    b, bias = Operand.of(step.weights), step.bias
-    shown = None if bias is None else np.empty(bias.shape, numpy_dtype(bias.buffer.dtype))
-    a = Operand(np.ones(step.x.shape, np.float32), mask)
-    return Matrices(a, b.transposed() if step.transposed else b, None, Epilogue(shown))
+    bias = step.bias and np.empty(step.bias.shape, numpy_dtype(step.bias.buffer.dtype))
+    return Operand(np.ones(step.x.shape, np.float32), mask), bias
+
+
+def _matrices(step: Product) -> Matrices:
+    (a, bias), b = _shown(step), Operand.of(step.weights)
+    return Matrices(a, b.transposed() if step.transposed else b, None, Epilogue(bias))

@@ -1,7 +1,8 @@
 """A step as a list of native steps over strided views of buffers.
 
 Each tensor that the step computes has a buffer of float32, laid out as torch laid that tensor out.
-So a view costs nothing, and a write through one is seen through the others.
+So a view costs nothing, and a write through one is seen through the others. Truth values
+and a router's picks are floats there too.
 """
 
 import math
@@ -110,6 +111,37 @@ class Product(NamedTuple):
     threshold: float
 
 
+class GatheredProduct(NamedTuple):
+    out: Value
+    x: Value  # contiguous, with a row for each token or for each pick
+    picks: Value  # contiguous, as (tokens, top)
+    weights: Weights
+    bias: Value | None
+    threshold: float
+
+
+class Top(NamedTuple):
+    """kernels/decode/routing.h has the meanings, of this and of the next. All are contiguous."""
+
+    out: Value
+    places: Value
+    x: Value  # as (rows, count)
+    is_sorted: bool
+    first_of_equals: bool
+
+
+class Picking(NamedTuple):
+    name: str  # "take" writes the picked, and "put" the whole
+    whole: Value  # as (rows, count, width)
+    picked: Value
+    places: Value  # as (rows, picks)
+    wraps: bool
+
+    @property
+    def out(self) -> Value:
+        return self.picked if self.name == "take" else self.whole
+
+
 class Append(NamedTuple):
     place: Place
     keys: Value  # contiguous, as are the values
@@ -140,7 +172,7 @@ class Attention(NamedTuple):
     weights: Buffer | None = None  # of a row for each query, if the block returns them
 
 
-Step = Elementwise | Reduction | Product | Append | Attention
+Step = Elementwise | Reduction | Product | GatheredProduct | Top | Picking | Append | Attention
 
 
 @dataclass(eq=False)

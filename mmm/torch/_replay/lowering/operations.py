@@ -38,7 +38,7 @@ def _directly(step: str, *, swapped: bool = False) -> Callable[..., Value]:
     return rule
 
 
-_SAME_NAMES = "abs cos erf exp expm1 log1p relu rsqrt sigmoid silu sin sqrt tanh"
+_SAME_NAMES = "abs cos erf exp expm1 log log1p relu rsqrt sigmoid silu sin sqrt tanh"
 _OTHER_NAMES = {
     "mul": "multiply",
     "div.Tensor": "divide",
@@ -227,6 +227,13 @@ def _softplus(graph: Graph, out: Value, x: Value, beta: float = 1, threshold: fl
     return graph.apply("where", graph.apply("less", threshold, scaled), x, soft, out=out)
 
 
+@lowers("log_sigmoid_forward")
+def _log_sigmoid(graph: Graph, out: Value, x: Value) -> Value:
+    tail = graph.apply("exp", _times(graph, graph.apply("abs", x), -1))
+    lower = graph.apply("minimum", x, 0.0)
+    return graph.apply("subtract", lower, graph.apply("log1p", tail), out=out)
+
+
 @lowers("mish")
 def _mish(graph: Graph, out: Value, x: Value) -> Value:
     gate = graph.apply("tanh", _softplus(graph, graph.new(x.shape), x))
@@ -315,6 +322,14 @@ def _softmax(graph: Graph, out: Value, x: Value, dim: int, _: bool) -> Value:
     axes = _axes(x, dim)
     powers = graph.apply("exp", graph.apply("subtract", x, graph.reduce("largest", x, axes)))
     return graph.apply("divide", powers, graph.reduce("sum", powers, axes), out=out)
+
+
+@lowers("logsumexp")
+def _logsumexp(graph: Graph, _: Value, x: Value, dims: Sequence[int], *__: object) -> Value:
+    largest = graph.reduce("largest", x, axes := _axes(x, dims))
+    shift = graph.apply("where", _isinf(graph, graph.new(largest.shape), largest), 0.0, largest)
+    total = graph.reduce("sum", graph.apply("exp", graph.apply("subtract", x, shift)), axes)
+    return graph.apply("add", graph.apply("log", total), shift)
 
 
 @lowers("bmm")

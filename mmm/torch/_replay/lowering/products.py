@@ -12,7 +12,7 @@ from ..._frozen.linear import MOST_THRESHOLD_TOKENS
 from ..._frozen.store import Store
 from ..prelude import Call
 from ..reasons import Declined
-from .graph import Graph, Product, Value
+from .graph import GatheredProduct, Graph, Product, Value
 from .operations import lowers, small_product
 
 MOST_ROWS = 8 * FEW_ROWS  # a layer may be applied to each head of each token
@@ -35,15 +35,33 @@ def _multiply(
     return out
 
 
-def frozen_product(
-    graph: Graph, x: Value, store: Store | None, bias: Value | None, threshold: float
-) -> Value:
+def _current(graph: Graph, store: Store | None) -> Weights:
     if store is None:
         raise Declined("it multiplies by a frozen weight that no layer holds")
     weights = store.current()
     if store.source is not None or weights.keeps:  # it follows a plain tensor, or keeps lists
         graph.checks.append((Call(operator.is_, Call(Store.current, store), weights), True))
-    return _multiply(graph, x, weights, False, bias, threshold)
+    return weights
+
+
+def frozen_product(
+    graph: Graph, x: Value, store: Store | None, bias: Value | None, threshold: float
+) -> Value:
+    return _multiply(graph, x, _current(graph, store), False, bias, threshold)
+
+
+def gathered_product(
+    graph: Graph, x: Value, picks: Value, store: Store | None, bias: Value | None, threshold: float
+) -> Value:
+    weights, tokens = _current(graph, store), picks.shape[0]
+    _, k, n = weights.values.shape
+    if tokens > MOST_ROWS or k > SUM_BLOCK:
+        raise Declined(f"it gives its experts {tokens} rows of {k}, which is too many")
+    out, cut = graph.new((picks.size, n)), threshold if tokens <= MOST_THRESHOLD_TOKENS else 0
+    rows = graph.dense(x).reshape((x.size // k, k))
+    bias = bias if bias is None or bias.is_contiguous else graph.dense(bias)
+    graph.steps.append(GatheredProduct(out, rows, graph.dense(picks), weights, bias, cut))
+    return out
 
 
 def _plain_product(graph: Graph, x: Value, w: Value, bias: Value | None) -> Value:

@@ -21,11 +21,19 @@ from ..cache import Place
 from ..operation import Operation, storage_of, tensors_in
 from ..prelude import Call, Constant, Node, Result, in_order, mapped
 from ..reasons import WRITES, Declined
-from . import attention, operations, products
+from . import attention, operations, products, routing
 from .attention import Given, Growing, Largest
 from .graph import Buffer, Graph, Value, extent, row_major
 
 _TRUTHS = {"lt", "le", "gt", "ge", "eq", "ne", "any", "isnan", "isinf"}
+_MOVES = {"clone", "_to_copy", "cat", "masked_fill", "gather"}  # which make no new number
+_EXACT = (*ACTIVATION_DTYPES, torch.bool)
+
+
+def _is_weight(x: Value, laid_out: Value) -> bool:
+    return (
+        isinstance(x.buffer.source, Tensor) and len(x.shape) > 1 and x.strides == laid_out.strides
+    )
 
 
 class Translator:
@@ -169,25 +177,57 @@ class Translator:
     def _operand(self, x: object) -> Any:
         return self.value(x) if isinstance(x, Tensor) else x
 
+    def _frozen_product(self, operation: Operation) -> Value:
+        if operation.name == "linear":
+            x, stored, scales, bias, threshold = operation.args
+            held = Store.find(stored, scales), self._operand(bias), threshold
+            return products.frozen_product(self.graph, self.value(x), *held)
+        x, index, stored, scales, bias, threshold, backward = operation.args
+        if backward:
+            raise Declined("it takes a gradient")
+        held = Store.find(stored, scales), self._operand(bias), threshold
+        return products.gathered_product(self.graph, self.value(x), self.value(index), *held)
+
+    def _fits_floats(self, operation: Operation, result: Tensor) -> bool:
+        """Whether it gives truth values or a router's picks, which floats hold exactly."""
+        inputs, name, is_truth = operation.inputs, operation.name, result.dtype == torch.bool
+        if is_truth and name in _TRUTHS and any(x.dtype in _EXACT for x in inputs):
+            return True
+        wholes = [x for x in inputs if x.dtype not in _EXACT]
+        if not (self.needs_lowering(operation) and all(map(self.is_active, wholes))):
+            return False
+        if is_truth:
+            return name in (*_TRUTHS, *_MOVES, "bitwise_not", "logical_not")
+        is_moved = name in _MOVES and bool(wholes)
+        return result.dtype in (torch.int32, torch.int64) and (is_moved or name == "argmax")
+
     def _compute(self, operation: Operation) -> None:
         graph, result = self.graph, operation.result
         if operation.is_frozen_product:
-            x, stored, scales, bias, threshold = operation.args
-            given = self.value(x), Store.find(stored, scales), self._operand(bias), threshold
-            return self._keep(result, products.frozen_product(graph, *given))
-        rule = operation.rule(operations.RULES)
+            return self._keep(result, self._frozen_product(operation))
+        # What only the prelude feeds stays there, if it picks entries or gives whole numbers.
+        is_active = self.needs_lowering(operation)
+        rule = operation.rule(routing.RULES) if is_active else None
+        rule = rule or operation.rule(operations.RULES)
         if rule is None:
             raise Declined(f"it uses {operation.operator}, which has no native step")
-        result = result if isinstance(result, Tensor) else result[0]  # a norm's others go unused
-        is_truth = result.dtype == torch.bool and operation.name in _TRUTHS
-        is_truth &= any(x.dtype in (*ACTIVATION_DTYPES, torch.bool) for x in operation.inputs)
-        if result.dtype not in ACTIVATION_DTYPES and not is_truth:
+        result, *others = tensors_in(result)  # a norm's others go unused
+        if result.dtype not in ACTIVATION_DTYPES and not self._fits_floats(operation, result):
             raise Declined(f"it computes in {dtype_name(result.dtype)}")
         args, kwargs = mapped(self._operand, (operation.args, operation.kwargs))
         out = graph.new(result.shape, None if operation.is_in_place else result.stride())
-        if operation.name == "_to_copy" and result.dtype not in (graph.dtype, torch.float32):
-            out.buffer.dtype = result.dtype  # the rounding is meant
+        if operation.name == "_to_copy":
+            if result.dtype == torch.bool:
+                rule = routing.is_nonzero
+            elif result.dtype == torch.float32 and _is_weight(args[0], out):
+                self.values[id(result)] = args[0]  # steps widen it as they read it
+                return None
+            elif result.is_floating_point() and result.dtype not in (graph.dtype, torch.float32):
+                out.buffer.dtype = result.dtype  # the rounding is meant
         value = rule(graph, out, *args, **kwargs)
+        if not isinstance(value, Value):
+            value, places = value
+            self._keep(others[0], places)
         if not operation.is_in_place:
             return self._keep(result, value, out)
         if not args[0].buffer.is_writable:
