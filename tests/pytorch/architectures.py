@@ -61,13 +61,24 @@ def _sizes(known):
     return sizes
 
 
+def small_config(kind, **options):
+    return kind(**_sizes(kind().to_dict()) | SPECIAL.get(kind.model_type, {}) | options)
+
+
+def shaken(model):
+    """So that no norm's weight is 1, and no bias 0."""
+    for name, parameter in model.named_parameters():
+        if (parameter.ndim == 1 or name.endswith("bias")) and parameter.is_floating_point():
+            parameter.data += 0.1 * torch.randn_like(parameter)
+    return model
+
+
 def tiny(kind, auto=None, dtype=torch.float32, **options):
     library = transformers()
-    known = library.AutoConfig.for_model(kind).to_dict()
-    options = _sizes(known) | SPECIAL.get(kind, {}) | options
-    if auto == "CausalLM" and known.get("is_decoder") is False:
+    default = library.AutoConfig.for_model(kind)
+    if auto == "CausalLM" and default.to_dict().get("is_decoder") is False:
         options["is_decoder"] = True
-    config = library.AutoConfig.for_model(kind, **options)
+    config = small_config(type(default), **options)
     auto = auto or ("Seq2SeqLM" if config.is_encoder_decoder else "CausalLM")
     if auto != "CausalLM" and getattr(config, "decoder_start_token_id", None) is None:
         config.decoder_start_token_id = 1
@@ -76,11 +87,7 @@ def tiny(kind, auto=None, dtype=torch.float32, **options):
         if factory.from_config(copy.deepcopy(config)).num_parameters() > MOST_PARAMETERS:
             raise ValueError("it could not be made small")
     torch.manual_seed(0)
-    model = factory.from_config(config).eval()
-    for parameter in model.parameters():  # so that no norm's weight is 1, and no bias 0
-        if parameter.ndim == 1 and parameter.is_floating_point():
-            parameter.data += 0.1 * torch.randn_like(parameter)
-    return model.to(dtype)
+    return shaken(factory.from_config(config).eval()).to(dtype)
 
 
 def prompts(count=1, length=7):

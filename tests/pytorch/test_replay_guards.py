@@ -389,14 +389,6 @@ def test_an_index_out_of_range_is_stocks_error():
         stepper.step()
 
 
-def test_a_router_is_not_replayed_even_on_nans():
-    model, stock = twins("mixtral")
-    assert_same(model, stock)
-    assert None not in reasons(model)
-    model.model.embed_tokens.weight.data[4] = torch.nan
-    assert Stepper(model).step(torch.tensor([[4]])).logits.isnan().all()
-
-
 @pytest.mark.parametrize("when", ["before", "after"])
 @pytest.mark.parametrize("is_disguised", [False, True])
 def test_a_release_whose_cache_differs_is_not_replayed(monkeypatch, when, is_disguised):

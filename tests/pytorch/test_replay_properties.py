@@ -7,7 +7,7 @@ import pytest
 from replay_helpers import assert_replayed
 from torch_helpers import close, frozen, torch, transformers
 
-from mmm.torch._replay.lowering import attention, operations
+from mmm.torch._replay.lowering import attention, operations, routing
 
 nn, F = torch.nn, torch.nn.functional
 
@@ -24,6 +24,26 @@ def into_new(x, y, w):
     z, half = torch.empty(x.shape, dtype=x.dtype), x.shape[-1] // 2
     z[..., :half], z[..., half:] = y[..., half:], x[..., :half]
     return z
+
+
+def route(x, y, w):
+    """By scores that rounding cannot reorder, and of which many are equal."""
+    scores = torch.where(x == x, (7 * w).sin().sign() + w.sign(), y)
+    values, places = scores.topk(3, sorted=len(w) > 20)
+    kept = torch.zeros_like(x).scatter_(-1, places, 1).bool()
+    places = places.masked_fill(places == 1, 0)
+    return x.masked_fill(~kept, 0).scatter(2, places[..., :1], y) + (w[places] * values).sum()
+
+
+def pick(x, y, w):
+    scores = torch.where(x == x, w.sign(), y)
+    best = pairs(scores).max(-1, keepdim=True).indices
+    first = y.mT.gather(1, scores.mT.argmax(1, True))
+    return (
+        pairs(x).gather(-1, best).repeat_interleave(2, -2)[..., 0]
+        + first.mT
+        + x[:, :, best[0, 0, :1, 0]]
+    )
 
 
 def pairs(x):
@@ -62,8 +82,11 @@ MOVES = [
     lambda x, y, w: x @ torch.outer(w, w) / len(w) + torch.addmm(w, y[0], torch.diag(w)),
     lambda x, y, w: x * torch.ones_like(y) + y.new_zeros(1) + x.new_full((1,), 2) + y.new_ones(1),
     lambda x, y, w: x.float() + torch.full_like(y, 3) + torch.zeros_like(y).fill_(1),
+    lambda x, y, w: F.logsigmoid(x) + (1 + y * y).log() + x.logsumexp(-1, True),
     in_place,
     into_new,
+    route,
+    pick,
 ]
 
 
@@ -150,7 +173,7 @@ def test_a_random_block_replays_as_torch_computes(backend, seed):
 
 def test_the_random_blocks_use_every_rule(monkeypatch):
     unused = {}
-    for rules in (operations.RULES, attention.RULES):
+    for rules in (operations.RULES, attention.RULES, routing.RULES):
         for name, rule in rules.items():
             unused[rule] = name
 

@@ -88,4 +88,4 @@ def _frozen_class(stock: type) -> Any:
 def become_frozen(experts: Any) -> None:
     vars(experts).pop("forward", None)
     if not isinstance(experts, FrozenExperts):
-        experts.__class__ = _frozen_class(type(experts))
+        experts.__class__ = _frozen_class(experts.__class__)
