@@ -21,7 +21,8 @@ from .._native.memory import Array
 from .._native.storages import ALL_BITS, BFLOAT16, STORAGES, Storage
 from .._operands.weights import Weights
 
-VERSION = STACKS_VERSION = 4
+STACKS_VERSION = 4
+VERSION = max(STACKS_VERSION, *(storage.pickle_version for storage in STORAGES))
 
 
 class StoredDataError(pickle.UnpicklingError, ValueError):

@@ -12,7 +12,19 @@ from pathlib import Path
 
 from .._api.info import info
 from .._settings.config import config_context, get_config, parse_name
-from . import dask, generation, instructions, masks, mlps, plots, processes, products, reading, t5
+from . import (
+    dask,
+    experts,
+    generation,
+    instructions,
+    masks,
+    mlps,
+    plots,
+    processes,
+    products,
+    reading,
+    t5,
+)
 from .case import Options, Record, Suite, everyone_on, require
 from .rivals import absent, optional
 
@@ -35,6 +47,8 @@ SUITES: dict[str, Suite] = {
         masks.outmask,
         mlps.mlp,
         mlps.gated,
+        experts.gather,
+        experts.experts,
         reading.reading,
         t5.t5,
         dask.dask,
@@ -42,6 +56,7 @@ SUITES: dict[str, Suite] = {
         generation.bits,
         generation.token,
         generation.thresholds,
+        experts.mixture,
     )
 }
 _PACKAGES = (

@@ -69,6 +69,14 @@ class InTorch:
         return np.concatenate([step.float().numpy() for step in result.logits])
 
 
+def _with_eager_experts(setup: Setup) -> InTorch:
+    """By default transformers takes grouped_mm on a CPU."""
+    if not hasattr(model := load_model(setup.name), "set_experts_implementation"):
+        raise NotImplementedError("this release of transformers has no other way")
+    model.set_experts_implementation("eager")
+    return InTorch(model)
+
+
 def _frozen(storage: str, setup: Setup, replay: bool = True) -> InTorch:
     from ..torch import freeze
 
@@ -181,6 +189,7 @@ class Entry(NamedTuple):
 
 ENGINES = {
     "stock": Entry(lambda setup: InTorch(load_model(setup.name))),
+    "stock, eager experts": Entry(_with_eager_experts),
     **{f"mmm {x}": Entry(functools.partial(_frozen, x)) for x in ("float32", "bfloat16", "int8")},
     "mmm int8, no replay": Entry(functools.partial(_frozen, "int8", replay=False)),
     "mmm int8, compiled": Entry(_compiled),

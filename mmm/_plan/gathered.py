@@ -10,11 +10,10 @@ from typing import NamedTuple
 from .._native.abi import MAX_PLANS, SCALE_RUN
 from .._operands.formats import NOTHING, ceil_div, round_up
 from .._operands.gathered import Gathered
-from .._operands.operand import Product
 from .._settings.policy import Policy
 from . import planes
 from .kernels import BY_ROLE
-from .problem import FEW_ROWS, SUM_BLOCK, Kernel, Problem, Role
+from .problem import FEW_ROWS, SUM_BLOCK, Problem, Role
 from .sample import sample, unsampled
 from .schedule import Choice, choose, useful_threads, with_kernel
 from .tiling import even
@@ -25,12 +24,12 @@ NARROWEST_SHARE, LOWEST_SHARE = 256, 16
 PACKED_BYTES = 8 << 20  # of B, that a thread holds at a time
 UNSAMPLED_TERMS = 1 << 24  # a sample takes about as long as a tenth of these
 
-# Prices can be wrong, so threads get several tasks each, if those are no shorter than the first.
-# None is longer than the second, so that Ctrl-C is seen.
+# Prices can be wrong, so threads get several tasks each, if those are no shorter than the first of
+# these and each has a pick. None is longer than the second, so that Ctrl-C is seen.
 TASKS_PER_THREAD, TASK_NANOSECONDS = 8, (400_000, 20_000_000)
 
 
-# For a replayed step, whose sums may come in any order: gemv_parts, with all depths in one part.
+# For sums of floats that may come in any order: gemv_parts, with all depths in one part.
 STREAMS = BY_ROLE[Role.FEW_ROWS_BY_ROWS]._replace(
     step="gemv_parts", tiling=planes.KERNEL.tiling, deepest=SUM_BLOCK
 )
@@ -71,8 +70,16 @@ def find_densities(gathered: Gathered, policy: Policy) -> Densities:
     return Densities(_coarse(p.a), _coarse(p.depths), _coarse(p.b))
 
 
-def _plan(p: Problem, kernel: Kernel | None, policy: Policy) -> Plan:
-    choice = with_kernel(kernel, p, policy) if kernel else choose(p, policy)
+def _choose(p: Problem, policy: Policy) -> Choice:
+    few_rows = BY_ROLE[Role.FEW_ROWS_BY_ROWS]
+    if not (policy.method == "auto" and p.m <= FEW_ROWS and p.b_in_place):
+        return choose(p, policy)
+    choice = choose(p, policy.replace(method=few_rows.name))
+    may_stream = policy.any_order and f"step.{STREAMS.step}" in policy.library.facts
+    return with_kernel(STREAMS, p, policy) if may_stream and choice.kernel is few_rows else choice
+
+
+def _plan(p: Problem, choice: Choice, policy: Policy) -> Plan:
     assert choice.kernel is not None
     if choice.kernel.b_format is NOTHING:
         return Plan(p.m, p.n, choice)
@@ -80,21 +87,19 @@ def _plan(p: Problem, kernel: Kernel | None, policy: Policy) -> Plan:
     return Plan(p.m, min(p.n, even(p.n, widest, SCALE_RUN)), choice)
 
 
-def make_plans(
-    gathered: Gathered, densities: Densities, policy: Policy, kernel: Kernel | None = None
-) -> Plans:
-    """`kernel`, if given, is one for a few rows, and is taken without a look at the prices."""
-    product: Product = gathered.product()
+def make_plans(gathered: Gathered, densities: Densities, policy: Policy) -> Plans:
+    product = gathered.product()
     picks, matrices, n = len(gathered.picks), len(gathered.stack), product.b.shape[1]
-    if gathered.is_short and product.b.is_planes_as_stored:
-        kernel = planes.KERNEL
+    by_planes = gathered.is_short and product.b.is_planes_as_stored
     share = max(picks * ceil_div(n, NARROWEST_SHARE) // policy.threads, LOWEST_SHARE)
-    tallest = min(picks, FEW_ROWS if kernel else min(share, TALLEST))
+    tallest = min(picks, FEW_ROWS if gathered.is_short else min(share, TALLEST))
 
-    p = unsampled(product, policy.library)._replace(**densities._asdict(), may_flip=False)
-    alone = policy.replace(threads=1, use_blas=False)
-    heights = (min(1 << i, tallest) for i in range((tallest - 1).bit_length() + 1))
-    plans = [_plan(p._replace(m=height), kernel, alone) for height in heights]
+    problem = unsampled(product, policy.library)._replace(**densities._asdict(), is_batch=True)
+    alone, plans = policy.replace(threads=1, use_blas=False), []
+    for doublings in range((tallest - 1).bit_length() + 1):
+        p = problem._replace(m=min(1 << doublings, tallest))
+        choice = with_kernel(planes.KERNEL, p, alone) if by_planes else _choose(p, alone)
+        plans.append(_plan(p, choice, policy))
 
     # As if the picks fell evenly, which costs most.
     height = min(ceil_div(picks, matrices), tallest)
@@ -102,5 +107,5 @@ def make_plans(
     total = typical.choice.nanoseconds * picks / height
     threads = useful_threads(total, policy)
     most, fewest = (math.ceil(total / each) for each in TASK_NANOSECONDS)
-    wanted = min(most, TASKS_PER_THREAD * threads) if threads > 1 else 1
+    wanted = min(most, TASKS_PER_THREAD * threads, picks) if threads > 1 else 1
     return Plans(plans, threads, round_up(max(wanted, fewest), threads))

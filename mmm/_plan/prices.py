@@ -66,7 +66,7 @@ def vectors(p: Problem, policy: Policy) -> int:
 def move(p: Problem, policy: Policy, entries: float) -> float:
     itemsize = policy.library.itemsize
     size = (p.k * (p.m + p.n) + p.m * p.n) * itemsize
-    missed = 1 if p.b_prepared or p.b_bytes < 1 else size / (size + CACHED_BYTES)
+    missed = 1 if p.b_prepared or p.is_batch or p.b_bytes < 1 else size / (size + CACHED_BYTES)
     return entries * itemsize * MOVE_PER_BYTE * (CACHED + (1 - CACHED) * missed)
 
 
@@ -104,7 +104,7 @@ def pack_b(p: Problem, policy: Policy, live: float) -> float:
     packed = move(p, policy, live * p.k * p.n)
     if p.b_prepared:
         return STREAMED * packed
-    return read_b(p, policy) + PACKING_PASSES * packed
+    return read_b(p, policy) + PACKING_PASSES * packed * (CACHED if p.is_batch else 1)
 
 
 def write(p: Problem, policy: Policy, tiling: Tiling) -> float:

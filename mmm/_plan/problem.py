@@ -58,7 +58,8 @@ class Problem(NamedTuple):
     b_listed: bool = False  # those of its transpose can be
     gram: bool = False  # B is A's transpose, so BLAS does half of the result
     transposed: bool = False  # this is B.T @ A.T, of the product that was asked for
-    may_flip: bool = True  # whether it may run transposed, which takes C's rows to lie in order
+    # Of a gathered product: C's rows lie apart, B takes turns with others, and one thread packs it.
+    is_batch: bool = False
 
     def flipped(self) -> "Problem":
         return Problem(
@@ -75,7 +76,6 @@ class Problem(NamedTuple):
             b_in_place=self.a_columns_in_place,
             a_listed=self.b_listed,
             transposed=True,
-            may_flip=False,
         )
 
     @property

@@ -122,7 +122,7 @@ def choose(p: Problem, policy: Policy) -> Choice:
     kernels = [k for k in KERNELS if is_asked(k) and k.suits(p, policy)]
     kernels = kernels or [k for k in KERNELS if k.step == method]
     ways = [(kernel, p) for kernel in kernels]
-    if p.may_flip and (p.b_entries < 1 or p.n <= FEW_ROWS < p.m):
+    if not (p.transposed or p.is_batch) and (p.b_entries < 1 or p.n <= FEW_ROWS < p.m):
         other = p.flipped()
         ways += [(k, other) for k in KERNELS if k.flips and is_asked(k) and k.suits(other, policy)]
     best = min((with_kernel(*way, policy) for way in ways), key=lambda c: c.nanoseconds)

@@ -14,7 +14,9 @@ pytestmark = pytest.mark.release
 EXTRAS = {
     "dask": "distributed",
     "reading": "torch",
-    **dict.fromkeys(("t5", "generation", "bits", "thresholds"), "transformers"),
+    **dict.fromkeys(
+        ("t5", "generation", "bits", "thresholds", "experts", "mixture"), "transformers"
+    ),
 }
 
 

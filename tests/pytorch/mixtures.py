@@ -7,6 +7,7 @@ import importlib
 import inspect
 import re
 import sys
+import tempfile
 import warnings
 from collections import Counter
 from pathlib import Path
@@ -53,6 +54,7 @@ OPTIONS = {
     "glm5_next": INDEXED | LINEAR | {"qk_rope_head_dim": 0, "head_dim": 0, "index_kpool": 2},
     "granitemoehybrid": HYBRID | {"mamba_d_head": 32, "mamba_d_state": 8, "mamba_chunk_size": 8},
     "hy_v4_vl": rope(mrope_section=[1, 1, 0]),
+    **{x: {"unpadded_vocab_size": 120} for x in ("inkling2", "inkling2_loop")},
     "jamba": {"attn_layer_period": 2, "attn_layer_offset": 1, "use_mamba_kernels": False},
     "kimi_linear": KIMI,
     "kolibri1_1": {"index_num_heads": 1},
@@ -128,6 +130,13 @@ def small_mixture(family, failures):
     return None
 
 
+def _as_loaded(model):
+    """A model that comes from a checkpoint holds more than one that is made."""
+    with tempfile.TemporaryDirectory() as folder:
+        model.save_pretrained(folder)
+        return type(model).from_pretrained(folder)
+
+
 class Outcome(NamedTuple):
     error: float  # in int8, against stock with the rounded weights
     held: str  # how its experts are
@@ -140,7 +149,7 @@ def outcome(family):
         warnings.simplefilter("ignore")
         if (stock := small_mixture(family, failures := [])) is None:
             return "; ".join(failures)
-        model, stock = with_rounded(stock, "int8")
+        model, stock = with_rounded(_as_loaded(stock), "int8")
         for name, layer in stock.named_modules():  # a tied head is rounded apart from its embedding
             if type(layer) is torch.nn.Linear:
                 layer.weight = torch.nn.Parameter(model.get_submodule(name).weight.clone())
@@ -158,6 +167,7 @@ def outcome(family):
 
 if __name__ == "__main__":
     transformers().logging.set_verbosity_error()
+    transformers().logging.disable_progress_bar()
     counts = Counter()
     for family in sys.argv[1:] or families():
         if isinstance(found := outcome(family), str):

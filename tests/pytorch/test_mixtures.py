@@ -120,7 +120,9 @@ def test_the_checkpoint_is_stocks(tmp_path):
         own.save_pretrained(tmp_path / name)
     for file in (tmp_path / "stock").iterdir():
         assert (tmp_path / "frozen" / file.name).read_bytes() == file.read_bytes()
-    assert error_of(generated(copy.deepcopy(model)), generated(stock)) < 2e-5
+    loaded = frozen(type(stock).from_pretrained(tmp_path / "frozen"))
+    assert_same(loaded, stock)
+    assert is_whole(loaded)
 
 
 @pytest.mark.parametrize("kind", ["mixtral", "afmoe", "switch_transformers"])

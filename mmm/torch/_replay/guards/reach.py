@@ -46,6 +46,7 @@ _MODEL_CODE = (
     *("transformers.models.", "transformers.activations", "transformers.masking_utils"),
     *("transformers.integrations.sdpa_attention", "torch.nn.modules.", "peft.tuners."),
 )
+_LOADER = "transformers.core_model_loading"  # a model keeps its renamings, which only saving reads
 _BOOKKEEPING = frozenset(vars(nn.Module())) - {"_parameters", "_buffers", "_modules"}
 
 
@@ -279,6 +280,7 @@ class Reach:
 
     def _object(self, x: Any, strictly: bool) -> None:
         kind, package = type(x), _package(type(x).__module__)
+        is_trusted = package in ("torch", "typing") or kind.__module__ == _LOADER
         if package == "transformers" and isinstance(x, Mapping):  # a registry, as of attention
             for own in (*vars(x).values(), *vars(kind).values()):
                 if isinstance(own, dict):
@@ -286,7 +288,11 @@ class Reach:
                     self._follow_if_named(own, False)
         elif package == "mmm":
             self._follow([getattr(x, "own", None)], True)  # the forward behind a block's stand-in
-        elif package in ("torch", "typing") or not (strictly or callable(x)):
+        elif (
+            package in ("torch", "typing")
+            or not (strictly or callable(x))
+            or kind.__module__ == _LOADER
+        ):
             return
         elif isinstance(x, logging.Logger) and not self._names & {"debug", "info", "warning"}:
             return  # which transformers gives a `warning_once`

@@ -18,7 +18,7 @@ from ...._operands.lower import Lowered
 from ...._operands.operand import Epilogue, Operand
 from ...._operands.operand import Product as Matrices
 from ...._plan import decoding, planes
-from ...._plan.gathered import STREAMS, Densities, make_plans
+from ...._plan.gathered import Densities, make_plans
 from ...._plan.problem import FEW_ROWS
 from ...._plan.route import find_route
 from ...._run.build import Places, add_part
@@ -206,8 +206,8 @@ class _Assembler:
         a, bias = _shown(step)
         is_short, index = step.picks.shape[0] <= FEW_ROWS, np.empty(picks, np.int64)
         gathered = Gathered(a, step.weights.values, step.weights, index, is_short, bias)
-        is_special = self._policy.reproducible or step.weights.in_planes
-        plans = make_plans(gathered, Densities(), self._policy, None if is_special else STREAMS)
+        policy = self._policy.replace(any_order=not self._policy.reproducible)
+        plans = make_plans(gathered, Densities(), policy)
         x_at, out_at = self._floats(step.x, rows * k), self._floats(step.out, picks * n)
         places = Places(x_at, None, out_at, None if step.bias is None else self._at(step.bias))
         table = self._room(nbytes := table_bytes(gathered, plans))
