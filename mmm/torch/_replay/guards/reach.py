@@ -288,11 +288,7 @@ class Reach:
                     self._follow_if_named(own, False)
         elif package == "mmm":
             self._follow([getattr(x, "own", None)], True)  # the forward behind a block's stand-in
-        elif (
-            package in ("torch", "typing")
-            or not (strictly or callable(x))
-            or kind.__module__ == _LOADER
-        ):
+        elif is_trusted or not (strictly or callable(x)):
             return
         elif isinstance(x, logging.Logger) and not self._names & {"debug", "info", "warning"}:
             return  # which transformers gives a `warning_once`
