@@ -2,35 +2,17 @@
 // narrow ones, masked ones, and those that must add in order of depth. A task packs tile_depth rows
 // of B into L2, widening them, and passes kGemmRows rows of A at a time over them. It keeps nothing
 // outside its scratch, and skips only those pieces of A that are zero throughout.
-//
-//   panels[tile_cols / kGemmCols][tile_depth + 1][kGemmCols]   the spare row spreads cache sets
 #pragma once
 
-#include "io/read.h"
 #include "io/write.h"
-#include "job.h"
+#include "pack/blocks.h"
 
 namespace mmm::gemm {
 
+using blocks::Fetcher, blocks::Panels;
+
 inline constexpr int kMostDepths = 512;
 inline constexpr int kPitch = kMostDepths + kCacheLine / sizeof(Real);  // of A's rows in scratch
-
-// Fetches the rows of B that are packed next, a few lines with each register tile.
-struct Fetcher {
-  const Matrix& b;
-  Tile next;
-  int64_t lines_per_turn, row = 0, byte = 0;
-
-  [[gnu::always_inline]] void fetch() {
-    if (row >= next.rows.size) return;
-    const int64_t bytes =
-        min(lines_per_turn * kCacheLine, next.cols.size * entry_bytes(b) + kCacheLine - byte);
-    fetch_row<1>(b, next.rows.first + row, next.cols.first, bytes, byte);
-    if ((byte += bytes) <= next.cols.size * entry_bytes(b)) return;
-    byte = 0;
-    ++row;
-  }
-};
 
 template <int kRows>
 [[gnu::always_inline]] inline void add_tile(const Real* a, const Real* b, int64_t depths,
@@ -61,11 +43,6 @@ template <int kRows>
     for (int v = 0; v < kGemmVectors; ++v) simd::store(sums + i * stride + v * kLanes, sum[i][v]);
 }
 
-struct Panels {
-  Real* values;
-  int64_t count, step;
-};
-
 template <int kRows>
 [[gnu::noinline]] void add_group(const Real* a, int64_t depths, Panels panels, Real* sums,
                                  int64_t stride, Fetcher& fetcher) {
@@ -73,22 +50,6 @@ template <int kRows>
     fetcher.fetch();
     add_tile<kRows>(a, panels.values + p * panels.step, depths, sums + p * kGemmCols, stride);
   }
-}
-
-inline void pack(const Matrix& b, Tile tile, Panels panels, Scratch scratch) {
-  const int64_t whole = tile.cols.size / kGemmCols, rest = tile.cols.size % kGemmCols;
-  for_each_row(b, tile, scratch, [&](int64_t depth, Line line) {
-    Real* target = panels.values + (depth - tile.rows.first) * kGemmCols;
-    for (int64_t p = 0; p < whole; ++p, target += panels.step) {
-      prefetch<2>(line.next + p * kGemmCols, kGemmCols * sizeof(Real));
-#pragma GCC unroll 4
-      for (int v = 0; v < kGemmCols; v += kLanes)
-        simd::store(target + v, simd::load(line.data + p * kGemmCols + v));
-    }
-    if (!rest) return;
-    memset(target, 0, kGemmCols * sizeof(Real));
-    memcpy(target, line.data + whole * kGemmCols, rest * sizeof(Real));
-  });
 }
 
 // Copies some rows, fills the group up with zeros, and returns whether any entry is live.
@@ -120,10 +81,7 @@ inline void run(const Job& job, int64_t task, Scratch scratch) {
 
   for (int64_t chunk = 0; chunk * job.tile_depth < job.k; ++chunk) {
     const Range depths = piece(chunk, job.tile_depth, job.k);
-    const bool fetches = stored_by_rows(job.b) && !job.b.cols.select;
-    const Range next{depths.end(), fetches ? min(job.tile_depth, job.k - depths.end()) : 0};
-    const int64_t lines = next.size * (cols.size * entry_bytes(job.b) / kCacheLine + 1);
-    Fetcher fetcher{job.b, {next, cols}, ceil_div(lines, groups * count) + 1};
+    Fetcher fetcher = blocks::fetcher_after(job, depths, cols, groups * count);
     bool packed = false;
     Scratch after_reader = scratch;
     after_reader.take<char>(reader_bytes(job.a, depths.size) + 4 * kCacheLine);
@@ -137,7 +95,7 @@ inline void run(const Job& job, int64_t task, Scratch scratch) {
           writer.start(rows.first + own.first + i, sums + i * stride);
       }
       if (read_group(reader, {rows.first + own.first, own.size}, a)) {
-        if (!packed) pack(job.b, {depths, cols}, panels, after_reader);
+        if (!packed) blocks::pack<kGemmCols>(job.b, {depths, cols}, panels, after_reader);
         packed = true;
         const auto add = own.size > 4 ? add_group<6> : own.size > 2 ? add_group<4> : add_group<2>;
         add(a, depths.size, panels, sums, stride, fetcher);

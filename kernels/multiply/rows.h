@@ -15,15 +15,20 @@ namespace mmm::rows {
 struct Upcoming {
   const Real* panel;
   int64_t first_byte, bytes_per_row;
+
+  static constexpr int64_t stride = kPanel;  // of the sums
+  void fetch(int64_t row) const {
+    prefetch<2>(panel, bytes_per_row, first_byte + row * bytes_per_row);
+  }
 };
 
 // Adds one cell of lists to the sums of its rows, or to zero if it is the first.
-template <bool kFirst, int kVectors>
+template <bool kFirst, int kVectors, class Next>
 [[gnu::noinline]] void add_cell(row_lists::Cell cell, int64_t rows, const Real* panel, Real* sums,
-                                Upcoming next) {
+                                Next next) {
   int64_t e = cell.starts[0];
-  for (int64_t i = 0; i < rows; ++i, sums += kPanel) {
-    prefetch<2>(next.panel, next.bytes_per_row, next.first_byte + i * next.bytes_per_row);
+  for (int64_t i = 0; i < rows; ++i, sums += next.stride) {
+    next.fetch(i);
     Vec sum[kVectors];
 #pragma GCC unroll 8
     for (int v = 0; v < kVectors; ++v) sum[v] = kFirst ? Vec{} : simd::load(sums + v * kLanes);
@@ -40,11 +45,11 @@ template <bool kFirst, int kVectors>
 }
 
 // The last panel may be narrow.
-template <bool kFirst>
+template <bool kFirst, class Next = Upcoming>
 inline auto cell_adder(int64_t cols) {
-  return cols > kPanel / 2   ? add_cell<kFirst, kPanelVectors>
-         : cols > kPanel / 4 ? add_cell<kFirst, kPanelVectors / 2>
-                             : add_cell<kFirst, kPanelVectors / 4>;
+  return cols > kPanel / 2   ? add_cell<kFirst, kPanelVectors, Next>
+         : cols > kPanel / 4 ? add_cell<kFirst, kPanelVectors / 2, Next>
+                             : add_cell<kFirst, kPanelVectors / 4, Next>;
 }
 
 inline void run(const Job& job, int64_t task, Scratch scratch) {

@@ -104,7 +104,7 @@ def pack_b(p: Problem, policy: Policy, live: float) -> float:
     packed = move(p, policy, live * p.k * p.n)
     if p.b_prepared:
         return STREAMED * packed
-    return read_b(p, policy) + PACKING_PASSES * packed * (CACHED if p.is_batch else 1)
+    return read_b(p, policy) + PACKING_PASSES * packed
 
 
 def write(p: Problem, policy: Policy, tiling: Tiling) -> float:

@@ -58,7 +58,7 @@ class Problem(NamedTuple):
     b_listed: bool = False  # those of its transpose can be
     gram: bool = False  # B is A's transpose, so BLAS does half of the result
     transposed: bool = False  # this is B.T @ A.T, of the product that was asked for
-    # Of a gathered product: C's rows lie apart, B takes turns with others, and one thread packs it.
+    # Of a gathered product: C's rows lie apart, and B takes turns with others.
     is_batch: bool = False
 
     def flipped(self) -> "Problem":

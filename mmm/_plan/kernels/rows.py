@@ -1,6 +1,6 @@
 """Rows: part of a row of C stays in registers, and A's zeros are skipped."""
 
-from ..._operands.formats import PANELS, ROW_LISTS, Tiling, ceil_div, round_up
+from ..._operands.formats import NOTHING, PANELS, ROW_LISTS, Tiling, ceil_div, round_up
 from ..._settings.policy import Policy
 from .. import prices
 from ..prices import vector_prices
@@ -39,4 +39,28 @@ def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
     return multiply + scan + prices.pack_b(p, policy, 1) + prices.write(p, policy, tiling)
 
 
-VARIANTS = [Kernel("rows", "rows", _tiling, _price, lambda p: p.a, ROW_LISTS, PANELS, flips=True)]
+def _block_tiling(p: Problem, policy: Policy) -> Tiling:
+    """A block of B fills a third of L2, beside the next one and the sums."""
+    own, library = _tiling(p, policy), policy.library
+    widest = policy.cpu.l2_bytes // 3 // (own.depth * library.itemsize)
+    return Tiling(own.rows, own.depth, even(p.n, widest, library.panel_cols))
+
+
+def _block_price(p: Problem, policy: Policy, tiling: Tiling) -> float:
+    """In place of a pass that packs B, each task reads it once."""
+    whole = _price(p, policy, _tiling(p, policy)) - prices.pack_b(p, policy, 1)
+    return whole + ceil_div(p.m, tiling.rows) * prices.STREAMED * prices.read_b(p, policy)
+
+
+_KERNEL = Kernel("rows", "rows", _tiling, _price, lambda p: p.a, ROW_LISTS, PANELS, flips=True)
+
+VARIANTS = [
+    _KERNEL._replace(suits=lambda p, policy: not p.is_batch),
+    _KERNEL._replace(
+        step="rows_by_blocks",
+        tiling=_block_tiling,
+        price=_block_price,
+        b_format=NOTHING,
+        suits=lambda p, policy: p.is_batch,
+    ),
+]

@@ -39,8 +39,8 @@ def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
     )
 
 
-_KERNEL = Kernel(
-    "tiles", "tiles", _tiling, _price, lambda p: p.b * p.kept_tiles, ROW_GROUPS, LIVE_VECTORS
-)
-# A dense batch has no BLAS to go to, and gemm does it a fifth faster.
-VARIANTS = [_KERNEL._replace(suits=lambda p, policy: p.b < 1 or not p.is_batch)]
+VARIANTS = [
+    Kernel(
+        "tiles", "tiles", _tiling, _price, lambda p: p.b * p.kept_tiles, ROW_GROUPS, LIVE_VECTORS
+    )
+]
