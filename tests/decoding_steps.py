@@ -27,7 +27,6 @@ FUNCTIONS = {
     "rsqrt": lambda a: 1 / np.sqrt(a),
     "erf": special.erf,
     "expm1": np.expm1,
-    "log": np.log,
     "log1p": np.log1p,
     "sin": np.sin,
     "cos": np.cos,

@@ -142,7 +142,6 @@ MMM_ELEMENTWISE(sqrt, (Vec a), by_lanes(a, [](float x) { return __builtin_sqrtf(
 MMM_ELEMENTWISE(rsqrt, (Vec a), 1 / sqrt_of(a));
 MMM_ELEMENTWISE(erf, (Vec a), by_lanes(a, [](float x) { return __builtin_erff(x); }));
 MMM_ELEMENTWISE(expm1, (Vec a), by_lanes(a, [](float x) { return __builtin_expm1f(x); }));
-MMM_ELEMENTWISE(log, (Vec a), by_lanes(a, [](float x) { return __builtin_logf(x); }));
 MMM_ELEMENTWISE(log1p, (Vec a), by_lanes(a, [](float x) { return __builtin_log1pf(x); }));
 MMM_ELEMENTWISE(sin, (Vec a), by_lanes(a, [](float x) { return __builtin_sinf(x); }));
 MMM_ELEMENTWISE(cos, (Vec a), by_lanes(a, [](float x) { return __builtin_cosf(x); }));

@@ -22,7 +22,7 @@ TALLEST = 1 << MAX_PLANS - 1
 # Threads share out a batch by columns down to this width, and then by rows down to this height.
 NARROWEST_SHARE, LOWEST_SHARE = 256, 16
 PACKED_BYTES = 8 << 20  # of B, that a thread holds at a time
-UNSAMPLED_TERMS = 1 << 24  # a sample takes about as long as a tenth of these
+UNSAMPLED_TERMS = 1 << 24  # fewer multiply-adds would not repay a sample
 
 # Prices can be wrong, so threads get several tasks each, if those are no shorter than the first of
 # these and each has a pick. None is longer than the second, so that Ctrl-C is seen.

@@ -23,7 +23,7 @@ INDEX_SLOT, KEEP_SLOT = (abi.slot(len(Slot) + i) for i in range(2))
 BATCH_WORDS, PICK_WORDS = 5, 3  # of the table that kernels/pack/batches.h draws
 
 
-class Lists(NamedTuple):
+class IndexPlaces(NamedTuple):
     """Where a program finds the index, and has room to sort it."""
 
     index_at: int
@@ -53,13 +53,13 @@ def add_gathered(
     plans: Plans,
     policy: Policy,
     places: Places,
-    lists: Lists,
+    index_places: IndexPlaces,
 ) -> steps.Gathered:
     """Returns the parameters of the step that multiplies."""
     product = builder.keep(gathered.product()) if gathered.depths else gathered.product()
     (picks, n), matrices = c.shape, len(gathered.stack)
     by_height, bias = plans.by_height, gathered.bias
-    *index, table = lists
+    *index, table = index_places
 
     batching = steps.Batching(picks, picks // product.a.shape[0], matrices, *index, len(by_height))
     batching.table, batching.status = table, abi.STATUS_SLOT
@@ -86,8 +86,8 @@ def _run(gathered: Gathered, c: Array, policy: Policy) -> int:
     if program is None:
         builder = Builder(policy.library, policy.pool, len(Slot) + 2)
         plans = make_plans(gathered, densities, policy)
-        lists = Lists(INDEX_SLOT, False, builder.buffer(table_bytes(gathered, plans)))
-        step = add_gathered(builder, gathered, c, plans, policy, SLOTS, lists)
+        index_places = IndexPlaces(INDEX_SLOT, False, builder.buffer(table_bytes(gathered, plans)))
+        step = add_gathered(builder, gathered, c, plans, policy, SLOTS, index_places)
         step.a.keep = KEEP_SLOT
         program = builder.finish()
         if key:

@@ -80,7 +80,7 @@ def test_it_copies_its_weights_promotes_and_pickles(rng):
         assert_equal(layer(x), expected)
 
 
-@pytest.mark.parametrize("change", [{"version": 4}, {"activation": "?"}, {"w2": None}])
+@pytest.mark.parametrize("change", [{"version": 5}, {"activation": "?"}, {"w2": None}])
 def test_damaged_pickles_are_refused(rng, change):
     mlp = mmm.MLP(*weights(rng))
     state = mlp.__getstate__()

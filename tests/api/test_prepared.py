@@ -70,7 +70,7 @@ def test_version_1_pickles_open(backend):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 4}, "newer mmm.*upgrade"),
+        ({"version": 5}, "newer mmm.*upgrade"),
         ({"version": None}, "damaged"),
         ({"shape": (20, 3)}, "damaged"),
         ({"shape": (3, 2000)}, "damaged"),

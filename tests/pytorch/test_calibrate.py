@@ -168,3 +168,16 @@ def test_the_model_is_left_as_it_was_even_if_a_batch_fails():
 def test_bad_arguments(batches, goals, error, message):
     with pytest.raises(error, match=message):
         calibrate(nn.Linear(4, 3), batches, **goals)
+
+
+def test_a_part_that_must_be_compiled_does_not_stop_it():
+    model = torch.nn.Sequential(torch.nn.Tanh(), torch.nn.Linear(8, 8))
+    model[0].forward = torch.compile(lambda x: x.sin(), backend="eager", fullgraph=True)
+    assert calibrate(model, [torch.randn(30, 8)], sparsity=0.3).skipped >= 0.3
+
+
+def test_weights_of_layers_that_are_left_count_as_read():
+    layer = torch.nn.TransformerEncoderLayer(16, 2, 32, activation="gelu").eval()
+    layer.norm1.weight.data.zero_()  # so that all inputs of linear1 are zeros
+    thresholds = calibrate(layer, [torch.randn(9, 2, 16)], sparsity=0)
+    assert thresholds.skipped == pytest.approx(16 * 32 / (2 * 16 * 32 + 4 * 16 * 16))

@@ -82,7 +82,7 @@ MOVES = [
     lambda x, y, w: x @ torch.outer(w, w) / len(w) + torch.addmm(w, y[0], torch.diag(w)),
     lambda x, y, w: x * torch.ones_like(y) + y.new_zeros(1) + x.new_full((1,), 2) + y.new_ones(1),
     lambda x, y, w: x.float() + torch.full_like(y, 3) + torch.zeros_like(y).fill_(1),
-    lambda x, y, w: F.logsigmoid(x) + (1 + y * y).log() + x.logsumexp(-1, True),
+    lambda x, y, w: F.logsigmoid(x) + y.logsumexp(-1, True),
     in_place,
     into_new,
     route,

@@ -109,7 +109,7 @@ def test_every_kernel_gives_the_x86_bits(arm, dtype, rng):
     ):
         a, b = (share(np.array(z, order=order)) for z in (x, y))
         expected = mmm.matmul(a, b, backend="avx2", reproducible=True, **masks)
-        for method in NATIVE:
+        for method in (*NATIVE, "rows_by_blocks"):
             out.fill(np.nan)
             request = make_request(a, b, *map(masks.get, ("a_mask", "b_mask", "out_mask")))
             stacks.run(request, out, policy.replace(method=method))

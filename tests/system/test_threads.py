@@ -9,6 +9,7 @@ import pytest
 from helpers import (
     NATIVE,
     assert_equal,
+    integers,
     operands,
     real_operands,
     run_on_two_cpus,
@@ -175,6 +176,31 @@ def test_ctrl_c_stops_a_long_product_and_its_workers(method):
         check()
     """
     assert run_python(with_product(code), env={"OPENBLAS_NUM_THREADS": "2"}) == "True True"
+
+
+def test_ctrl_c_stops_a_long_gathered_product():
+    code = """
+        import signal
+        x, y = np.ones((8192, 4096), "f"), np.ones((2, 4096, 4096), "f")
+        out = np.zeros((8192, 2, 4096), "f")
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        signal.setitimer(signal.ITIMER_REAL, 0.2)
+        try:
+            mmm.gather_matmul(x, y, np.ones((8192, 2), int), out=out, threads=2)
+        except KeyboardInterrupt:
+            print(np.count_nonzero(out) < out.size / 2)
+        check()
+    """
+    assert run_python(with_product(code)) == "True"
+
+
+def test_threads_share_a_stack_and_its_program():
+    rng = np.random.default_rng(0)
+    a, b = integers(rng, (40, 130)), integers(rng, (5, 130, 300))
+    stack, indices = mmm.prepare(b), rng.integers(5, size=(12, 40))
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda own: mmm.gather_matmul(a, stack, own, threads=3), indices))
+    assert_equal(found, (a @ b)[indices, np.arange(40)])
 
 
 @pytest.mark.release

@@ -120,7 +120,7 @@ def _measured(
         expected = passes.start(batch)
         sums += passes.measure(values, expected)
     result = Thresholds(values)
-    result.skipped = float(sums[2] / sums[3])
+    result.skipped = float(sums[2] / (sums[3] + passes.uncut))
     if expected is not None:
         result.divergence = max(0.0, float((sums[0] / sums[1]).nan_to_num(math.inf)))
     return result

@@ -101,7 +101,6 @@ class Passes:
         self.tokens = 0  # over which the summaries were taken
         self.uncut = 0.0  # the weights that those read where no threshold reaches
         self._counter = UncutWeights(model)
-        self._uncut_now = 0.0  # of this batch
         self._batch: Any = None
         self._steps = torch.ones(0, dtype=torch.bool)  # the positions that stand for decoding steps
         self._step_forward: Any = None  # what a layer does in a decoding step
@@ -177,9 +176,7 @@ class Passes:
     def start(self, batch: Any) -> Tensor | None:
         """Returns the exact log-probabilities at each step, if the model has logits."""
         self._batch = dict(batch) if isinstance(batch, Mapping) else batch
-        self._counter = UncutWeights(self.model)
-        with self._counter:
-            output = self._run(None)
+        output = self._run(None)
         scored = _scored(output)
         steps, decoder = torch.ones(scored.shape[:-1], dtype=torch.bool), self.encoder is not None
         if isinstance(batch, Mapping):
@@ -191,7 +188,6 @@ class Passes:
                 steps.sum(1, keepdim=True) - 1
             )
         self._steps = steps
-        self._uncut_now = self._counter.per_token(steps.numel()) * int(steps.sum())
         if scored[steps].isnan().any():
             raise ValueError("the model's output holds NaN on one of the batches")
         return None if find_logits(output) is None else scored[steps].float().log_softmax(-1)
@@ -219,7 +215,8 @@ class Passes:
             note(x.detach(), None)
             return _Probe.apply(x, anchor, use, note)  # type: ignore[no-untyped-call]
 
-        with torch.enable_grad(), allowing_writes():
+        self._counter = UncutWeights(self.model)
+        with torch.enable_grad(), allowing_writes(), self._counter:
             scored = _scored(self._run(probe))[self._steps]
         signs = torch.randint(
             2, scored.shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float32
@@ -234,11 +231,11 @@ class Passes:
             )
         torch.autograd.grad(scored, anchor, direction.to(scored.dtype), allow_unused=True)
         self.tokens += len(scored)
-        self.uncut += self._uncut_now
+        self.uncut += self._counter.per_token(self._steps.numel()) * len(scored)
 
     def measure(self, thresholds: Mapping[str, float], expected: Tensor | None) -> Tensor:
-        """Sums over the batch: divergence, steps, weights skipped, and all weights."""
-        sums = torch.tensor([0, 0, 0, self._uncut_now], dtype=torch.float64)
+        """Sums over the batch: divergence, steps, weights skipped, and all that could be."""
+        sums = torch.zeros(4, dtype=torch.float64)
 
         def cut(name: str, x: Tensor, steps: Tensor, use: Use) -> Tensor:
             dropped = (x.float().abs() <= thresholds.get(name, 0)) & steps[..., None]

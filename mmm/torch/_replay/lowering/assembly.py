@@ -22,7 +22,7 @@ from ...._plan.gathered import Densities, make_plans
 from ...._plan.problem import FEW_ROWS
 from ...._plan.route import find_route
 from ...._run.build import Places, add_part
-from ...._run.gathered import Lists, add_gathered, table_bytes
+from ...._run.gathered import IndexPlaces, add_gathered, table_bytes
 from ...._run.planes import add_planes, parts_bytes
 from ...._settings.policy import Policy
 from ..cache import Place
@@ -211,7 +211,7 @@ class _Assembler:
         x_at, out_at = self._floats(step.x, rows * k), self._floats(step.out, picks * n)
         places = Places(x_at, None, out_at, None if step.bias is None else self._at(step.bias))
         table = self._room(nbytes := table_bytes(gathered, plans))
-        at = Lists(self._floats(step.picks, picks), True, table)
+        at = IndexPlaces(self._floats(step.picks, picks), True, table)
         c = np.empty((picks, n), np.float32)
         add_gathered(self._builder, gathered, c, plans, self._policy, places, at)
         self._free[nbytes].append(table)

@@ -9,7 +9,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,10 +21,10 @@ from ..cache import Place
 from ..prelude import Call, Node, Result, in_order
 from ..reasons import Declined
 from .graph import Attention, Buffer, Graph, Term, Value
+from .rules import Rules
 
-Rule = TypeVar("Rule", bound=Callable[..., Any])
-
-RULES: dict[str, Callable[..., Any]] = {}
+RULES = Rules()
+follows = RULES.add
 MOST_TERMS = 3
 UNKNOWN = "its attention is of a form that mmm does not know"
 
@@ -100,14 +100,6 @@ class Given(NamedTuple):
     tensor: Tensor
     value: Callable[[], Value]
     node: Node | None  # if the prelude can compute it
-
-
-def follows(*names: str) -> Callable[[Rule], Rule]:
-    def register(rule: Rule) -> Rule:
-        RULES.update(dict.fromkeys(names, rule))
-        return rule
-
-    return register
 
 
 def _require(holds: object) -> None:

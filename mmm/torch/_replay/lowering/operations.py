@@ -7,28 +7,18 @@ another value of as many entries. An operation in place uses the rule of its pla
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 
 from ..reasons import Declined
 from .graph import Graph, Operand, Value
+from .rules import Rules
 
-Rule = TypeVar("Rule", bound=Callable[..., Any])
-
-RULES: dict[str, Callable[..., Any]] = {}
+RULES = Rules()
+lowers = RULES.add
 MOST_SMALL_TERMS = 1 << 16  # of a product that is done entry by entry
 FLOAT16_OVERFLOW = 65520.0  # the least magnitude that it rounds to infinity
-
-
-def lowers(*names: str) -> Callable[[Rule], Rule]:
-    """Each is an aten operation's name, with its overload if only that one is meant."""
-
-    def register(rule: Rule) -> Rule:
-        RULES.update(dict.fromkeys(names, rule))
-        return rule
-
-    return register
 
 
 def _directly(step: str, *, swapped: bool = False) -> Callable[..., Value]:
@@ -38,7 +28,7 @@ def _directly(step: str, *, swapped: bool = False) -> Callable[..., Value]:
     return rule
 
 
-_SAME_NAMES = "abs cos erf exp expm1 log log1p relu rsqrt sigmoid silu sin sqrt tanh"
+_SAME_NAMES = "abs cos erf exp expm1 log1p relu rsqrt sigmoid silu sin sqrt tanh"
 _OTHER_NAMES = {
     "mul": "multiply",
     "div.Tensor": "divide",
@@ -329,7 +319,7 @@ def _logsumexp(graph: Graph, _: Value, x: Value, dims: Sequence[int], *__: objec
     largest = graph.reduce("largest", x, axes := _axes(x, dims))
     shift = graph.apply("where", _isinf(graph, graph.new(largest.shape), largest), 0.0, largest)
     total = graph.reduce("sum", graph.apply("exp", graph.apply("subtract", x, shift)), axes)
-    return graph.apply("add", graph.apply("log", total), shift)
+    return graph.apply("add", graph.apply("log1p", graph.apply("subtract", total, 1.0)), shift)
 
 
 @lowers("bmm")

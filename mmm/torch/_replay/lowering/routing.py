@@ -4,25 +4,17 @@ The rules are as in operations.py. One that finds places may return those after 
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
 
 from ..reasons import Declined
 from .graph import Graph, Operand, Picking, Top, Value
+from .rules import Rules
 
-Rule = TypeVar("Rule", bound=Callable[..., Any])
-RULES: dict[str, Callable[..., Any]] = {}
+RULES = Rules()
+routes = RULES.add
 
 MOST_PLACES = 1 << 24  # that a float holds
 MOST_COPIED = 1 << 20  # entries of a tensor that is laid out anew, to pick from it
-
-
-def routes(*names: str) -> Callable[[Rule], Rule]:
-    def register(rule: Rule) -> Rule:
-        RULES.update(dict.fromkeys(names, rule))
-        return rule
-
-    return register
 
 
 def _moved(x: Value, axis: int, to: int) -> Value:
