@@ -10,6 +10,8 @@ from helpers import ROOT, run_python
 from torch_helpers import close, frozen, torch, transformers, with_rounded
 
 import mmm.torch
+from mmm.torch._calibration.uses import ExpertsUse
+from mmm.torch._model.layers import Site
 
 moe = pytest.importorskip("transformers.integrations.moe", reason="needs the experts interface")
 nn = torch.nn
@@ -288,6 +290,20 @@ def test_compile_export_and_tracing(storage):
         assert "mmm." not in str(in_aten.graph)
         for own in (exported.module(), in_aten.module(), torch.jit.trace(model, given)):
             close(own(*other), model(*other))
+
+
+@layouts
+def test_calibration_sees_their_products_and_gradients(kind):
+    (model, stock), (x, index, _) = with_rounded(experts(kind), "int8"), routed(6)
+    for name, given in (("gate_up_proj", x), ("down_proj", torch.randn(6, 2, INNER))):
+        use, given = ExpertsUse(Site(model, name), index, given.ndim == 2), given.requires_grad_()
+        rows = given.reshape(6, -1, given.shape[-1]).expand(6, 2, -1).flatten(0, 1)
+        y = torch.stack(
+            [stock.product(name, *own) for own in zip(rows, index.flatten(), strict=True)]
+        )
+        close(use.apply(given.detach().flatten(1)).flatten(0, 1), y)
+        (gradient,) = torch.autograd.grad(y, given, y)
+        close(use.gradient(y.detach().view(6, 2, -1)), gradient.flatten(1))
 
 
 def test_experts_that_share_weights_go_on_sharing_them():

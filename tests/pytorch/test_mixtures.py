@@ -95,6 +95,7 @@ def test_a_change_to_experts_or_router_counts_from_the_next_step(monkeypatch):
         lambda mlp: setattr(mlp.gate, "top_k", 3),
         lambda mlp: setattr(mlp.experts, "act_fn", torch.nn.Tanh()),
         lambda mlp: monkeypatch.setattr(type(blocks[1].experts), "_apply_gate", second_half),
+        lambda mlp: monkeypatch.setitem(GATE, "factor", 3),
     ]
     for change in changes:
         for block in blocks:
@@ -103,8 +104,11 @@ def test_a_change_to_experts_or_router_counts_from_the_next_step(monkeypatch):
         assert is_whole(steppers[0].model)
 
 
+GATE = {"factor": 1}
+
+
 def second_half(experts, x):
-    return x.chunk(2, -1)[1].clone()
+    return x.chunk(2, -1)[1] * GATE["factor"]
 
 
 def test_a_router_that_meets_nan_reads_nothing_outside():
