@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 
 import numpy as np
@@ -18,6 +19,11 @@ os.environ.update(OMP_WAIT_POLICY="passive", OPENBLAS_THREAD_TIMEOUT="4")
 def pytest_collection_modifyitems(items):
     """Start the long ones first, so that workers finish together."""
     items.sort(key=lambda item: item.get_closest_marker("xdist_group") is None)
+
+
+def pytest_collection_finish():
+    """Spare each later collection of garbage the walk through all modules and tests."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -41,16 +41,20 @@ def real_operands(rng, m, k, n, dtype="float32", live=0.3):
 
 
 def by_the_zero_rule(a, b):
-    c = np.zeros((len(a), b.shape[1]), np.result_type(a, b))
+    """Depths with an infinity or a NaN are added one by one, less their terms with a zero."""
+    finite = np.isfinite(a).all(0) & np.isfinite(b).all(1)
     with np.errstate(all="ignore"):
-        for column, row in zip(a.T, b, strict=True):
+        c = np.einsum("ik,kj->ij", a[:, finite], b[finite])
+        for depth in np.flatnonzero(~finite):
+            column, row = a[:, depth], b[depth]
             c += np.where(np.outer(column != 0, row != 0), np.outer(column, row), 0)
     return c
 
 
 def assert_equal(actual, expected):
     assert np.shape(actual) == np.shape(expected)
-    np.testing.assert_array_equal(actual, expected)
+    if not np.array_equal(actual, expected):  # many times quicker, but NaN is unequal to it
+        np.testing.assert_array_equal(actual, expected)
 
 
 def run(*command, env=None, cwd=None, check=True, timeout=1500):

@@ -141,11 +141,12 @@ def test_tiles_follow_the_caches_and_stay_right(backend, dtype, rng, l1, l2):
     )
     tilings = [[choose(square, p.replace(method=n)).tiling for n in NATIVE] for p in (own, other)]
     assert tilings[0] != tilings[1]
+    expected = a @ b
     # A task that outgrew its scratch would stop the process.
     for method, x, y in itertools.product(NATIVE, *((v, np.asfortranarray(v)) for v in (a, b))):
         c = np.empty((len(a), b.shape[1]), dtype)
         multiply(Product(Operand(x), Operand(y)), c, other.replace(method=method))
-        assert_equal(c, a @ b)
+        assert_equal(c, expected)
 
 
 def test_cache_sizes_are_one_cores(tmp_path):

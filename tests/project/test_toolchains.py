@@ -27,17 +27,28 @@ def gcc_library(name):
     return run("g++", f"-print-file-name={name}").stdout.strip()
 
 
+@pytest.fixture(scope="module")
+def sanitized(tmp_path_factory):
+    return build("sanitize", tmp_path_factory.mktemp("sanitized"), {"CXX": "g++"})
+
+
 @needs("g++")
 @pytest.mark.xdist_group("longest")
-def test_the_suite_under_address_and_undefined_behaviour_sanitizers(tmp_path):
-    libraries = build("sanitize", tmp_path, {"CXX": "g++"})
+@pytest.mark.parametrize("part", ["api", "pytorch", "the rest"])
+def test_the_suite_under_address_and_undefined_behaviour_sanitizers(tmp_path, sanitized, part):
+    """In parts, so that on a slow CPU none takes so long that it counts as hung."""
+    tests = [ROOT / "tests" / part]
+    if part == "pytorch":
+        pytest.importorskip("torch", reason="needs the torch extra")
+    if part == "the rest":
+        tests = [ROOT / "tests", *(f"--ignore={ROOT}/tests/{name}" for name in ("api", "pytorch"))]
     env = {
         # The sanitizer must find the C++ runtime when it starts, or it cannot pass on exceptions.
         "LD_PRELOAD": f"{gcc_library('libasan.so')} {gcc_library('libstdc++.so')}",
         "ASAN_OPTIONS": "detect_leaks=0:allocator_may_return_null=1:malloc_context_size=0"
         ":quarantine_size_mb=16:allocator_release_to_os_interval_ms=-1",
     }
-    run_suite(tmp_path, libraries, ROOT / "tests", "-m", "not release and not slow", env=env)
+    run_suite(tmp_path, sanitized, *tests, "-m", "not release and not slow", env=env)
 
 
 @needs("g++", "setarch")
