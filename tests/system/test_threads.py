@@ -232,9 +232,10 @@ def test_one_thread_means_one_in_blas_and_its_count_is_restored(shape):
     code = f"""
         import mmm, numpy as np, threadpoolctl
         a = np.ones({shape}, "f")
-        before = threadpoolctl.threadpool_info()
+        pools = lambda: dict((p["filepath"], p) for p in threadpoolctl.threadpool_info())
+        before = pools()  # by path, since their order is a set's
         print(len(busy_threads(lambda: mmm.matmul(a, a.copy(), threads=1, method="dense"))))
-        print(threadpoolctl.threadpool_info() == before)
+        print(pools() == before)
     """
     assert run_on_two_cpus(code).split() == ["1", "True"]
 
