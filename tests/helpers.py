@@ -53,8 +53,7 @@ def by_the_zero_rule(a, b):
 
 def assert_equal(actual, expected):
     assert np.shape(actual) == np.shape(expected)
-    if not np.array_equal(actual, expected):  # many times quicker, but NaN is unequal to it
-        np.testing.assert_array_equal(actual, expected)
+    np.testing.assert_array_equal(actual, expected)
 
 
 def run(*command, env=None, cwd=None, check=True, timeout=1500):

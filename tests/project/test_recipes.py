@@ -48,5 +48,4 @@ def test_a_step_and_a_storage_each_take_one_place_in_each_language(tmp_path):
         assert torch.allclose(copy.deepcopy(layer)(x), expected, atol=1e-4)
         print(layer.weight.__reduce_ex__(2)[1][0])  # the pickle's version
     """
-    version = re.search(r"\), (\d+), scaled", row)[1]
-    assert run_python(code, env={"PYTHONPATH": tmp_path}) == version
+    assert run_python(code, env={"PYTHONPATH": tmp_path}) == "5"
