@@ -82,6 +82,17 @@ def test_a_product_equals_the_one_with_toarray(backend, storage, method, rng, m)
         assert c.dtype == np.float32
 
 
+@pytest.mark.parametrize("n", [64, 1100])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_each_block_of_a_wide_weight_gets_its_own_scales(backend, storage, rng, n, threads):
+    b = (rng.standard_normal((300, n)) * 2.0 ** rng.integers(-6, 6, (300, n))).astype("f")
+    prepared, wide = mmm.prepare(b, storage=storage), rounded(b, storage)
+    picker = np.eye(300, dtype="f")
+    for live in (np.ones(300, bool), rng.random(300) < 0.3):
+        c = mmm.matmul(picker, prepared, a_mask=live, method="gemm", threads=threads)
+        assert_equal(c, wide * live[:, None])
+
+
 def test_masks_selections_and_other_roles(backend, storage, method, rng):
     a, b = real_operands(rng, 20, 150, 400, live=0.9)
     prepared = mmm.prepare(b, storage=storage)
