@@ -6,7 +6,7 @@
 #include <stdint.h>
 
 // Raise it with a change that no fact shows: to a meaning, a signature or a packed format.
-#define MMM_ABI_VERSION 9
+#define MMM_ABI_VERSION 10
 
 #define MMM_EXPORT extern "C" __attribute__((visibility("default")))
 

@@ -19,13 +19,14 @@ struct Packed {
 struct Job {
   int64_t m, k, n;
   int64_t tile_rows, tile_depth, tile_cols;
-  int64_t base;        // vectors per pattern bit
-  int64_t by_columns;  // take tiles down C's columns, not along its rows
+  int64_t base;            // vectors per pattern bit
+  int64_t by_columns;      // take tiles down C's columns, not along its rows
+  int64_t reads_when_due;  // do not fetch the next block of B while multiplying one
   Packed packed_a, packed_b;
   Matrix a, b;
   Output c;
-  MMM_FIELDS(Job, m, k, n, tile_rows, tile_depth, tile_cols, base, by_columns, packed_a, packed_b,
-             a, b, c)
+  MMM_FIELDS(Job, m, k, n, tile_rows, tile_depth, tile_cols, base, by_columns, reads_when_due,
+             packed_a, packed_b, a, b, c)
 };
 
 inline Grid result_grid(const Job& job) { return {job.m, job.tile_rows, job.n, job.tile_cols}; }

@@ -1,6 +1,6 @@
 // Rows, for a B that too few rows of A meet to repay a pass of packing. A task packs one block of
-// it at a time, as gemm does, so memory works while it multiplies. Its sums must fit L2 beside two
-// blocks, so with more rows it would pack B again and again.
+// it at a time, as gemm does, and on most CPUs fetches the next while it multiplies. Its sums must
+// fit L2 beside two blocks, so with more rows it would pack B again and again.
 #pragma once
 
 #include "multiply/rows.h"

@@ -27,7 +27,7 @@ struct Fetcher {
 
 // Of the block that follows these depths, over so many turns.
 inline Fetcher fetcher_after(const Job& job, Range depths, Range cols, int64_t turns) {
-  const bool fetches = stored_by_rows(job.b) && !job.b.cols.select;
+  const bool fetches = !job.reads_when_due && stored_by_rows(job.b) && !job.b.cols.select;
   const Range next{depths.end(), fetches ? min(job.tile_depth, job.k - depths.end()) : 0};
   const int64_t lines = next.size * (cols.size * entry_bytes(job.b) / kCacheLine + 1);
   return {job.b, {next, cols}, ceil_div(lines, turns) + 1};
@@ -38,40 +38,57 @@ struct Panels {
   int64_t count, step;
 };
 
-// Whether each row of a whole panel is narrow entries side by side, under one scale or none.
-inline bool widens_directly(const Matrix& b, Range cols, int64_t width) {
-  if (!is_narrow(b) || is_in_planes(b) || !stored_by_rows(b) || b.cols.select || b.mask)
-    return false;
+// Whether each row of a whole panel is entries side by side, under one scale or none.
+inline bool packs_directly(const Matrix& b, Range cols, int64_t width) {
+  if (is_in_planes(b) || !stored_by_rows(b) || b.cols.select || b.mask) return false;
   const int64_t first = stored_index(b.cols, cols.first);
   return !b.scales ||
          (b.rows.stride == b.pitch && first % width == 0 && first + cols.size <= b.pitch);
 }
 
-// Whole panels. By way of a reader's line, each vector would be stored twice.
+// A row that is being packed. Memory serves several side by side faster than one after another,
+// which matters less the narrower the entries are.
+template <class Storage>
+struct Stream {
+  const Entry<Storage>* entries;
+  const Bfloat16* scales;
+  int64_t next_byte;  // from the entries to those that are prefetched
+  Real* target;
+};
+
+// Whole panels. By way of a reader's line, each widened vector would be stored twice.
 template <int kWidth, class Storage>
-void widen_panels(const Matrix& b, Tile tile, Panels panels) {
+void pack_directly(const Matrix& b, Tile tile, Panels panels) {
   static_assert(kScaleRun % kWidth == 0);
   constexpr int64_t kBytes = kWidth * sizeof(Entry<Storage>);
-  const int64_t first = stored_index(b.cols, tile.cols.first);
-  const int64_t ahead = ceil_div(kPrefetchBytes, panels.count * kBytes);
-  for (int64_t row = tile.rows.first; row < tile.rows.end(); ++row) {
-    const int64_t own = stored_index(b.rows, row);
-    const int64_t next = stored_index(b.rows, min(row + ahead, tile.rows.end() - 1));
-    const int64_t next_byte = (next - own) * b.rows.stride * sizeof(Entry<Storage>);
-    const auto* entries = static_cast<const Entry<Storage>*>(b.data) + own * b.rows.stride + first;
-    [[maybe_unused]] const Bfloat16* scales = Storage::kScaled ? scale_at(b, own, 0) : nullptr;
-    if constexpr (Storage::kScaled) prefetch(scale_at(b, next, first), 1);
-    Real* target = panels.values + (row - tile.rows.first) * kWidth;
-    for (int64_t p = 0; p < panels.count; ++p, entries += kWidth, target += panels.step) {
-      prefetch(entries, kBytes, next_byte);
-      if constexpr (Storage::kScaled) {
-        const Vec factor =
-            simd::broadcast(value_of(scales[uint64_t(first + p * kWidth) / kScaleRun]));
-        widen_run<Storage>(entries, kWidth, target, [=](Vec v) { return factor * v; });
-      } else {
-        widen_run<Storage>(entries, kWidth, target, [](Vec v) { return v; });
-      }
+  constexpr int kStreams = sizeof(Entry<Storage>) < 4 ? sizeof(Entry<Storage>) : 4;
+  const int64_t first = stored_index(b.cols, tile.cols.first), last_row = tile.rows.end() - 1;
+  const int64_t ahead = round_up(ceil_div(kPrefetchBytes, panels.count * kBytes), kStreams);
+  for (int64_t top = tile.rows.first; top <= last_row; top += kStreams) {
+    Stream<Storage> streams[kStreams];
+    for (int s = 0; s < kStreams; ++s) {
+      const int64_t row = min(top + s, last_row);  // the last may be packed more than once
+      const int64_t own = stored_index(b.rows, row);
+      const int64_t next = stored_index(b.rows, min(row + ahead, last_row));
+      streams[s] = {static_cast<const Entry<Storage>*>(b.data) + own * b.rows.stride + first,
+                    Storage::kScaled ? scale_at(b, own, 0) : nullptr,
+                    (next - own) * b.rows.stride * int64_t{sizeof(Entry<Storage>)},
+                    panels.values + (row - tile.rows.first) * kWidth};
+      if constexpr (Storage::kScaled) prefetch(scale_at(b, next, first), 1);
     }
+    for (int64_t p = 0; p < panels.count; ++p)
+      for (const Stream<Storage>& stream : streams) {
+        const Entry<Storage>* const entries = stream.entries + p * kWidth;
+        Real* const target = stream.target + p * panels.step;
+        prefetch(entries, kBytes, stream.next_byte);
+        if constexpr (Storage::kScaled) {
+          const Vec factor =
+              simd::broadcast(value_of(stream.scales[uint64_t(first + p * kWidth) / kScaleRun]));
+          widen_run<Storage>(entries, kWidth, target, [=](Vec v) { return factor * v; });
+        } else {
+          widen_run<Storage>(entries, kWidth, target, [](Vec v) { return v; });
+        }
+      }
   }
 }
 
@@ -94,10 +111,10 @@ void copy_panels(const Matrix& b, Tile tile, Panels panels, Scratch scratch) {
 
 template <int kWidth>
 void pack(const Matrix& b, Tile tile, Panels panels, Scratch scratch) {
-  const int64_t direct = widens_directly(b, tile.cols, kWidth) ? tile.cols.size / kWidth : 0;
+  const int64_t direct = packs_directly(b, tile.cols, kWidth) ? tile.cols.size / kWidth : 0;
   if (direct)
     with_entries(b.storage, [&](auto storage) {
-      widen_panels<kWidth, decltype(storage)>(b, tile, {panels.values, direct, panels.step});
+      pack_directly<kWidth, decltype(storage)>(b, tile, {panels.values, direct, panels.step});
     });
   const Range rest{tile.cols.first + direct * kWidth, tile.cols.size - direct * kWidth};
   if (rest.size)

@@ -6,7 +6,7 @@ from ctypes import Structure, c_double, c_int64, c_void_p
 from enum import IntEnum, auto
 from typing import Any
 
-ABI_VERSION = 9
+ABI_VERSION = 10
 MAX_BANDS = 16
 MAX_PLANS = 10
 SCALE_RUN = 64

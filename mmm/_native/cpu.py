@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 CPUINFO_FILE = Path("/proc/cpuinfo")
 CACHE_FOLDER = Path("/sys/devices/system/cpu/cpu0/cache")
+SKYLAKE_SERVER = 6 << 8 | 85  # the model of Cascade Lake and Cooper Lake too
 _USUAL_CACHE_BYTES = {1: 32 << 10, 2: 512 << 10, 3: 8 << 20}
 
 # py-cpuinfo imports modules, and a child forked meanwhile would wait for those imports for good.
@@ -32,6 +33,12 @@ class Cpu(NamedTuple):
     l1_bytes: int
     l2_bytes: int
     l3_bytes: int
+
+    @property
+    def prefetches_stall_loads(self) -> bool:
+        """Whether a loop that is bound by loads from L2 loses more by prefetching from memory than
+        the prefetches save. Measured on a Skylake server; on Zen 3 they pay."""
+        return self.model == SKYLAKE_SERVER
 
 
 def _private_cpuinfo() -> Any:

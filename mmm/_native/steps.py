@@ -24,7 +24,7 @@ class Job(Structure):
     """Of every kernel and packing pass."""
 
     _fields_ = (
-        *fields(c_int64, "m k n tile_rows tile_depth tile_cols base by_columns"),
+        *fields(c_int64, "m k n tile_rows tile_depth tile_cols base by_columns reads_when_due"),
         *fields(Packed, "packed_a packed_b"),
         *fields(Matrix, "a b"),
         ("c", Output),

@@ -20,6 +20,7 @@ class Tiling(NamedTuple):
     cols: int
     base: int = 1
     by_columns: bool = False
+    reads_when_due: bool = False
 
 
 # The shape and dtype of the values, the index and the counts. "real" is the product's dtype.

@@ -5,9 +5,11 @@ import pytest
 from helpers import NATIVE, assert_equal, integers
 
 import mmm
+from mmm._native.cpu import SKYLAKE_SERVER
 from mmm._native.program import Program
 from mmm._operands.gathered import Gathered
 from mmm._operands.operand import Operand
+from mmm._plan.gathered import Densities, make_plans
 from mmm._run.gathered import multiply_gathered
 from mmm._settings.policy import resolve
 
@@ -24,6 +26,20 @@ def test_any_kernel_can_be_aimed_at_a_batch(backend, dtype, method, order, rng, 
     c = np.full((90, 150), np.nan, dtype)
     assert multiply_gathered(gathered, c, resolve(dtype.itemsize, method, threads=3))
     assert_equal(c, (a @ b)[index, np.arange(90)] + bias[index])
+
+
+@pytest.mark.parametrize("k", [1, 6, 403])
+@pytest.mark.parametrize(("model", "when_due"), [(SKYLAKE_SERVER, True), (25 << 8 | 1, False)])
+def test_blocks_are_fetched_ahead_except_on_skylake(backend, dtype, rng, k, model, when_due):
+    a, b = integers(rng, (70, k), dtype, 0.3), integers(rng, (2, k, 300), dtype)
+    index, c = rng.integers(2, size=70), np.full((70, 300), np.nan, dtype)
+    gathered = Gathered(Operand(a), b, None, index, False, None)
+    own = resolve(dtype.itemsize, "rows")
+    policy = own.replace(cpu=own.cpu._replace(model=model))
+    plans = make_plans(gathered, Densities(), policy).by_height
+    assert {plan.choice.tiling.reads_when_due for plan in plans} == {when_due}
+    assert multiply_gathered(gathered, c, policy)
+    assert_equal(c, (a @ b)[index, np.arange(70)])
 
 
 @pytest.mark.parametrize("k", [5, 70000])

@@ -43,7 +43,8 @@ def _block_tiling(p: Problem, policy: Policy) -> Tiling:
     """A block of B fills a third of L2, beside the next one and the sums."""
     own, library = _tiling(p, policy), policy.library
     widest = policy.cpu.l2_bytes // 3 // (own.depth * library.itemsize)
-    return Tiling(own.rows, own.depth, even(p.n, widest, library.panel_cols))
+    cols = even(p.n, widest, library.panel_cols)
+    return Tiling(own.rows, own.depth, cols, reads_when_due=policy.cpu.prefetches_stall_loads)
 
 
 def _block_price(p: Problem, policy: Policy, tiling: Tiling) -> float:
