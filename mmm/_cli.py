@@ -38,7 +38,7 @@ def _parser() -> argparse.ArgumentParser:
     run = commands.add_parser(
         "bench",
         help="time mmm beside its rivals",
-        epilog=f"suites:\n{suites}\n  all          Every suite; takes about an hour.",
+        epilog=f"suites:\n{suites}\n  all          Every suite; takes hours.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     run.add_argument("suites", nargs="*", metavar="SUITE", help="default: quick")
