@@ -6,7 +6,7 @@
 #include <stdint.h>
 
 // Raise it with a change that no fact shows: to a meaning, a signature or a packed format.
-#define MMM_ABI_VERSION 10
+#define MMM_ABI_VERSION 11
 
 #define MMM_EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -135,9 +135,15 @@ struct mmm_step {
   MMM_FIELDS(Step, name, parameters, waits, followers, kind, first_task, end_task)
 };
 
-// Runs work(argument) on the caller and on up to threads - 1 helpers, and waits for them. It has
-// the signature of GOMP_parallel, so that a host's OpenMP pool can stand in for ours.
-typedef void (*mmm_parallel)(void (*work)(void*), void* argument, unsigned threads, unsigned flags);
+// Its functions have the signatures of GOMP_parallel and omp_get_thread_num, so that a host's
+// OpenMP pool can stand in for ours.
+struct mmm_pool {
+  // Runs work(argument) on the caller and on up to threads - 1 helpers, and waits for them.
+  void (*parallel)(void (*work)(void*), void* argument, unsigned threads, unsigned flags);
+  int (*thread_number)();  // the caller's is 0
+  int64_t team;  // if not 0, always ask for this many threads: OpenMP is slow to change its team
+  MMM_FIELDS(Pool, parallel, thread_number, team)
+};
 
 // Steps in order. A call only reads it, so threads can share it. With a stack, each thread does all
 // steps of one product at a time, in buffers of its own.
@@ -147,18 +153,18 @@ struct mmm_program {
   int64_t addresses;  // in a call's table
   int64_t buffer_bytes;
   int64_t threads;
-  mmm_parallel parallel;
-  int64_t team;  // if not 0, always ask for this many threads: OpenMP is slow to change its team
+  mmm_pool pool;
   int64_t slice_nanoseconds;  // after which a call pauses
   mmm_stack stack;
   int64_t key;  // if not 0, run only if the operands' sample has this key, and else return theirs
   mmm_sampling sampling;
+  int64_t* task_nanoseconds;  // if not null, a call notes each task's time there
   // mmm_prepare fills in the rest.
   int64_t busy_threads;   // that the widest stretch of steps has tasks for
   int64_t scratch_bytes;  // per thread
   int64_t workspace_bytes;
-  MMM_FIELDS(Program, steps, count, addresses, buffer_bytes, threads, parallel, team,
-             slice_nanoseconds, stack, key, sampling, busy_threads, scratch_bytes, workspace_bytes)
+  MMM_FIELDS(Program, steps, count, addresses, buffer_bytes, threads, pool, slice_nanoseconds,
+             stack, key, sampling, task_nanoseconds, busy_threads, scratch_bytes, workspace_bytes)
 };
 
 // One argument, since ctypes is slow to pass many. The table of addresses follows it in memory.
@@ -192,6 +198,7 @@ MMM_EXPORT int64_t mmm_cpu_supports(const char* feature);
 MMM_EXPORT int64_t mmm_cpu_model(void);  // CPUID's family << 8 | model; 0 where there is no CPUID
 MMM_EXPORT void mmm_pool_place(const void* cpu_bits, int64_t bytes);  // where helpers may run
 MMM_EXPORT void mmm_pool_run(void (*work)(void*), void* argument, unsigned threads, unsigned flags);
+MMM_EXPORT int mmm_pool_thread_number(void);
 
 struct mmm_span {
   const uint64_t* words;

@@ -52,45 +52,37 @@ class Call {
       if (estimate.key != program_.key) return estimate.key;
     }
     progress_ = {};
-    for (int64_t seat = 0; seat < program_.threads; ++seat) workspace_.seat(seat).next_task = 0;
+    for (int64_t index = 0; index < program_.busy_threads; ++index) {
+      Seat& seat = workspace_.seat(index);
+      seat.next_task = 0;
+      if (index % kGroupSeats == 0) seat.group_finished = seat.group_claimed = 0;
+    }
     return resume();
   }
 
   int64_t resume() {
     if (!program_.busy_threads) return MMM_DONE;
     progress_.pausing = false;
-    for (int64_t seat = 0; seat < program_.threads; ++seat) workspace_.seat(seat).taken = false;
+    const mmm_pool& pool = program_.pool;
     if (program_.busy_threads == 1)
-      work();
+      work(0);
     else
-      program_.parallel([](void* call) { static_cast<const Call*>(call)->work(); }, this,
-                        program_.team ? program_.team : program_.busy_threads, 0);
+      pool.parallel(enter, this, pool.team ? pool.team : program_.busy_threads, 0);
     const int64_t all = program_.stack.rank ? stack_size(program_.stack)
                                             : program_.steps[program_.count - 1].end_task;
     return progress_.done < all ? int64_t{MMM_PAUSED} : progress_.status;
   }
 
  private:
-  void work() const {
-    const int64_t seat = workspace_.take_seat();
-    if (seat < 0) return;
-    const simd::FloatModeScope same_rounding(mode_);
-    if (program_.stack.rank) return run_products(seat);
-    TeamMember(program_, workspace_, bindings_, deadline_, seat).work();
+  static void enter(void* argument) {
+    const Call& call = *static_cast<const Call*>(argument);
+    call.work(call.program_.pool.thread_number());
   }
 
-  // Takes whole products of the stack.
-  void run_products(int64_t seat) const {
-    Bindings own = bindings_;
-    own.buffers += seat * program_.buffer_bytes;
-    own.stack = program_.stack;
-    Bound bound;
-    do {
-      own.product = __atomic_fetch_add(&progress_.done, 1, __ATOMIC_RELAXED);
-      if (own.product >= stack_size(own.stack)) return;
-      run_alone(program_.steps, program_.steps + program_.count, own, bound,
-                workspace_.scratch(seat));
-    } while (!deadline_.has_passed());
+  void work(int64_t seat) const {
+    if (seat >= program_.busy_threads) return;
+    const simd::FloatModeScope same_rounding(mode_);
+    TeamMember(program_, workspace_, bindings_, deadline_, seat).work();
   }
 
   const Program& program_;

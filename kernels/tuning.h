@@ -23,9 +23,10 @@ inline constexpr int kBlock = 256;
 // Rows whose lists are stored end to end, and packed by one task.
 inline constexpr int kListRows = 32;
 
-// The sums that rows holds. Eight hide the FMA latency; on AVX-512, four keep the panel in L2.
-inline constexpr int kPanelVectors = simd::kBytes == 64 ? 4 : 8;
-inline constexpr int kPanel = kPanelVectors * kLanes;
+// The sums that rows holds. Eight hide the FMA latency, and a word's depths of such a panel take at
+// most 32 KB. Lists are for deeper cells: on AVX-512, four keep their panel in L2.
+inline constexpr int kBitmapVectors = 8;
+inline constexpr int kListVectors = simd::kBytes == 64 ? 4 : 8;
 
 // The sums that tiles holds: 12 leave 4 of 16 registers for loads; 16 floats are a cache line.
 inline constexpr int kGroupRows = simd::kRegisters == 16 ? 12 : 16;

@@ -5,10 +5,6 @@
 //   buffers[1 or threads]     what steps leave for later ones; for a stack, once for each thread
 #pragma once
 
-#include <pthread.h>
-
-#include <initializer_list>
-
 #include "runtime/spin.h"
 #include "step.h"
 
@@ -16,18 +12,22 @@ namespace mmm {
 
 inline constexpr int64_t kPage = 4096;
 
+inline constexpr int64_t kGroupSeats = 8;
+
 struct Progress {
-  int64_t status;
-  int64_t done;  // the tasks that are finished, or the products of a stack that are claimed
+  int64_t done;  // tasks
   bool pausing;
   int32_t sleepers, alarms;
+  alignas(kApart) int64_t status;
 };
 
-// What a thread holds while it works on a call.
+// Thread number i always has seat i, so the rows that it multiplies are mostly those that it
+// packed, and lie in its own cache.
 struct Seat {
-  int64_t next_task;      // of this seat's shares, those before it are claimed
-  uintptr_t last_thread;  // only a hint: it may be left from any earlier use of this memory
-  bool taken;
+  alignas(kApart) int64_t next_task;  // of this seat's shares, those before it are claimed
+  // Only in the first seat of a group.
+  alignas(kApart) int64_t group_finished;  // of its tasks in the open phase
+  alignas(kApart) int64_t group_claimed;   // a hint: all its tasks before this one are claimed
 };
 
 class Workspace {
@@ -35,29 +35,14 @@ class Workspace {
   Workspace(const Program& program, char* start) : program_(program), start_(start) {}
 
   static int64_t bytes(const Program& program) {
-    return kPage + program.threads * program.scratch_bytes +
-           (program.stack.rank ? program.threads : 1) * program.buffer_bytes;
+    return kPage + program.busy_threads * program.scratch_bytes +
+           (program.stack.rank ? program.busy_threads : 1) * program.buffer_bytes;
   }
 
   Progress& progress() const { return *reinterpret_cast<Progress*>(start_); }
   Seat& seat(int64_t index) const { return *reinterpret_cast<Seat*>(memory(index)); }
-  Scratch scratch(int64_t index) const { return {memory(index) + kCacheLine, memory(index + 1)}; }
-  char* buffers() const { return memory(program_.threads); }
-
-  // A thread returns to the seat it had, so the rows that it multiplies are mostly those that it
-  // packed, and lie in its own cache. Returns -1 if all are taken.
-  int64_t take_seat() const {
-    const uintptr_t self = uintptr_t(pthread_self());
-    for (const bool any : {false, true})
-      for (int64_t index = 0; index < program_.threads; ++index) {
-        Seat& own = seat(index);
-        if (!any && __atomic_load_n(&own.last_thread, __ATOMIC_RELAXED) != self) continue;
-        if (__atomic_exchange_n(&own.taken, true, __ATOMIC_RELAXED)) continue;
-        __atomic_store_n(&own.last_thread, self, __ATOMIC_RELAXED);
-        return index;
-      }
-    return -1;
-  }
+  Scratch scratch(int64_t index) const { return {memory(index) + sizeof(Seat), memory(index + 1)}; }
+  char* buffers() const { return memory(program_.busy_threads); }
 
  private:
   char* memory(int64_t index) const { return start_ + kPage + index * program_.scratch_bytes; }

@@ -1,4 +1,4 @@
-"""`mmm info` and `mmm bench`."""
+"""`mmm info`, `mmm tune` and `mmm bench`."""
 
 import argparse
 import json
@@ -9,6 +9,7 @@ from ._api.info import info
 from ._bench.command import SUITES, bench
 from ._bench.timing import WrongProductError
 from ._native.loader import BackendError
+from ._tune.command import SECONDS, tune
 from ._version import __version__
 
 
@@ -24,6 +25,9 @@ def _print_info(as_json: bool) -> None:
             state = backend["reason"] or ", ".join(backend["libraries"].values())
             print(f"{name:8} {'runs' if backend['available'] else 'cannot run'}: {state}")
         print("settings:", ", ".join(f"{name}={value}" for name, value in found["config"].items()))
+        if prices := found["prices"]:
+            unused = f"built in; {prices['reason']}"
+            print("prices:", f"tuned, from {prices['path']}" if prices["tuned"] else unused)
     if "error" in found["config"]:
         sys.exit(1)
 
@@ -32,8 +36,10 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="mmm", description="Masked matrix multiplication.")
     parser.add_argument("--version", action="version", version=f"mmm {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    show = commands.add_parser("info", help="show the CPU, the back ends and the settings")
+    show = commands.add_parser("info", help="show the CPU, back ends, settings and prices")
     show.add_argument("--json", action="store_true", help="print it as JSON")
+    fit = commands.add_parser("tune", help="fit the planner's prices to this CPU and its BLAS")
+    fit.add_argument("--seconds", type=float, default=SECONDS, help=f"default: {SECONDS}")
     suites = "\n".join(f"  {name:13}{suite.__doc__}" for name, suite in SUITES.items())
     run = commands.add_parser(
         "bench",
@@ -64,6 +70,8 @@ def main(argv: list[str] | None = None) -> None:
     try:
         if args.command == "info":
             _print_info(args.json)
+        elif args.command == "tune":
+            tune(args.seconds)
         else:
             bench(args)
     except (BackendError, ModuleNotFoundError, OSError, ValueError, WrongProductError) as error:

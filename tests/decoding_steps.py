@@ -12,6 +12,7 @@ from mmm._native.memory import address
 from mmm._native.program import Builder, run_step
 from mmm._native.storages import FLOAT16, NARROW
 from mmm._operands.operand import Epilogue, Operand
+from mmm._run.parts import add_parts
 
 FUNCTIONS = {
     "same": lambda a: a,
@@ -38,14 +39,18 @@ def _run(policy, name, parameters):
     return run_step(policy.library, policy.pool, name, parameters, policy.threads)
 
 
-def _elementwise(policy, name, out, *operands):
+def _elementwise(policy, name, out, *operands, task_entries=0):
     def strided(x):
         x = x if x is out else np.broadcast_to(x, out.shape)
         strides = (0,) * (steps.RANK - x.ndim) + tuple(s // x.itemsize for s in x.strides)
         return steps.Strided(address(x), NARROW.get(x.dtype, abi.FULL), 0, strides)
 
     shape = (1,) * (steps.RANK - out.ndim) + out.shape
-    _run(policy, name, steps.Elementwise(shape, *map(strided, (out, *operands))))
+    _run(
+        policy,
+        name,
+        steps.Elementwise(shape, *map(strided, (out, *operands)), task_entries=task_entries),
+    )
     return out
 
 
@@ -64,11 +69,13 @@ def functions(share, policy, rng):
             np.testing.assert_allclose(found, expected, rtol, 1e-36, err_msg=name)
         for name in OF_TWO.split():
             assert_equal(_elementwise(policy, name, out, x, y), getattr(np, name)(x, y))
-    assert_equal(_elementwise(policy, "where", out, x, y, x), np.where(x != 0, y, x))
+    assert_equal(
+        _elementwise(policy, "where", out, x, y, x, task_entries=100), np.where(x != 0, y, x)
+    )
 
 
 def layouts(share, policy, rng):
-    for width in (1, 3, 8, 16, 17, 40):
+    for width, each in ((1, 0), (3, 7), (8, 0), (16, 0), (17, 90), (40, 0), (150, 64)):
         for dtype in ("f", FLOAT16):
             a = share(integers(rng, (2, 3, 4, 2 * width), dtype))
             for x, y in (
@@ -79,7 +86,9 @@ def layouts(share, policy, rng):
                 for step in (1, 2):
                     room = share(np.full((*x.shape[:-1], 2 * width + 1), 9, dtype))
                     out = room[..., : step * width : step]
-                    assert_equal(_elementwise(policy, "multiply", out, x, y), x * y)
+                    assert_equal(
+                        _elementwise(policy, "multiply", out, x, y, task_entries=each), x * y
+                    )
                     out[...] = 9
                     assert (room == 9).all()
 
@@ -95,11 +104,14 @@ def reductions(share, policy, rng):
 
 
 def attention(share, policy, rng):
-    for length, width, dtype, task_rows in (
-        (2, 3, "f", 1),
-        (31, 16, FLOAT16, 3),
-        (33, 64, "f", 2),
-        (100, 150, FLOAT16, 6),
+    for length, width, dtype, task_rows, parts in (
+        (2, 3, "f", 1, 1),
+        (31, 16, FLOAT16, 3, 1),
+        (33, 64, "f", 2, 1),
+        (100, 150, FLOAT16, 6, 1),
+        (2, 3, "f", 6, 2),
+        (100, 150, FLOAT16, 4, 3),
+        (70, 20, "f", 6, 7),
     ):
         heads, rows, capacity, widths = 2, 12, length + 3, (width, width + 1)
         rooms = [share(np.full((heads, capacity, x), np.nan, dtype)) for x in widths]
@@ -127,6 +139,9 @@ def attention(share, policy, rng):
         step.second = steps.Term(address(kept), address(which), fills=1, when=0, value=-np.inf)
         step.sinks, step.log_totals = address(sinks), address(totals)
         builder.add("attend", step, policy.threads)
+        if parts > 1:
+            step.partial, step.parts = builder.buffer(rows * parts * 4 * (width + 32)), parts
+            builder.add("attend_total", step, policy.threads)
         program = builder.finish()
         assert program.run(capacity, length) == abi.DONE
 
@@ -155,12 +170,12 @@ def products_by_parts(share, policy, rng, prepare):
             scales = 2.0 ** rng.integers(-3, 1, (k, -(-n // 64))).repeat(64, 1)[:, :n]
             w = prepare(integers(rng, (k, n)) * scales.astype("f"), storage)
             x, bias = share(integers(rng, (m, k), live=0.7)), share(integers(rng, (n,)))
-            parts = share(np.full((-(-k // depth) * m, n), np.nan, "f"))
+            out, builder = share(np.full((m, n), np.nan, "f")), Builder(policy.library, policy.pool)
             job = steps.Job(m, k, n, m, depth, cols, a=Operand(x).native())
-            job.b, job.c = (
-                Operand.of(w._weights).native(),
-                Epilogue(bias).output(Operand(parts).native()),
-            )
-            assert _run(policy, "gemv_parts", job) == abi.DONE
-            expected = x.astype("d") @ w.toarray() + bias
-            np.testing.assert_allclose(parts.reshape(-1, m, n).sum(0), expected, atol=1e-3)
+            job.b = Operand.of(w._weights).native()
+            job.c = Epilogue(bias).output(Operand(out).native())
+            if total := add_parts(builder, "gemv_parts", job, policy.threads, builder.buffer):
+                builder.add(total.name, total.parameters, policy.threads)
+            assert (total is None) == (depth == k)
+            assert builder.finish().run() == abi.DONE
+            np.testing.assert_allclose(out, x.astype("d") @ w.toarray() + bias, atol=1e-3)

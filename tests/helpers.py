@@ -23,6 +23,7 @@ from mmm._plan.kernels import KERNELS
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = Path(mmm.__file__).parent
 NATIVE = [name for name in mmm.METHODS if name not in ("auto", "dense")]
+ROWS_STEPS = [kernel.step for kernel in KERNELS if kernel.name == "rows"]
 
 
 def integers(rng, shape, dtype="float32", live=1.0, block=1):

@@ -5,16 +5,14 @@ does not, MMM_TEST_MACHINE runs all the others on a machine that is unlike any h
 """
 
 import contextlib
+import functools
 from typing import NamedTuple
 
 import pytest
 
 import mmm
-from mmm._native import cpu, loader
-from mmm._native.backends import BACKENDS
-from mmm._plan import prices
-from mmm._plan.prices import Prices
-from mmm._settings import policy
+from mmm._native import cpu
+from mmm._settings import policy, prices
 
 
 class Machine(NamedTuple):
@@ -26,12 +24,7 @@ class Machine(NamedTuple):
     blas_factor: float
 
 
-PRICES = {
-    "avx512": Prices(0.33, 0.62, 0.72, 1.45, 1.5, 0.8),
-    "avx2": Prices(0.23, 0.27, 0.44, 0.65, 0.7, 0.6),
-    "generic": Prices(0.38, 0.33, 0.36, 0.68, 0.5, 0.6),
-}
-BLAS_PER_BYTE = {64: 0.0058, 32: 0.0067, 16: 0.0125}
+BLAS = {"avx512": "OpenBLAS SkylakeX", "avx2": "OpenBLAS Haswell", "generic": "OpenBLAS Nehalem"}
 MACHINES = {
     "reference": Machine("generic", 2, 32 << 10, 512 << 10, 1, 1),
     "fast-blas": Machine("generic", 1, 16 << 10, 256 << 10, 4, 0.1),
@@ -39,18 +32,24 @@ MACHINES = {
 }
 
 
+def scaled(table, factor):
+    return {group: {k: factor * x for k, x in own.items()} for group, own in table.items()}
+
+
+@functools.cache
+def prices_of(machine, backend):
+    """Its BLAS has vectors as wide as the back end's."""
+    native, blas = prices.built_in()["backends"][backend], prices.built_in()["blas"][BLAS[backend]]
+    return prices.Prices(scaled(native, machine.kernel_factor), scaled(blas, machine.blas_factor))
+
+
 @contextlib.contextmanager
 def planning_for(name, backend=None):
     machine = MACHINES[name]
     caches = {"l1_bytes": machine.l1_bytes, "l2_bytes": machine.l2_bytes}
-    described = cpu.this_cpu()._replace(name=name, splits_512_bits=True, **caches)
-    table = {key: Prices(*(machine.kernel_factor * x for x in row)) for key, row in PRICES.items()}
+    described = cpu.this_cpu()._replace(name=name, **caches)
     settings = mmm.config_context(backend=backend or machine.backend, threads=machine.threads)
     with pytest.MonkeyPatch.context() as patch, settings:
         patch.setattr(policy, "this_cpu", lambda: described)
-        width = BACKENDS[mmm.get_config()["backend"]].vector_bytes  # BLAS is no wider
-        patch.setattr(loader, "widest_vector_bytes", lambda: width)
-        patch.setattr(prices, "PRICES", table)
-        per_byte = {key: machine.blas_factor * x for key, x in BLAS_PER_BYTE.items()}
-        patch.setattr(prices, "BLAS_PER_BYTE", per_byte)
+        patch.setattr(policy, "prices_in_use", functools.partial(prices_of, machine))
         yield

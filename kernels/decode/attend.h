@@ -9,6 +9,9 @@
 //   score = max(score, floor)
 //
 // A row that has no finite largest score comes out NaN, and the status says so.
+//
+// Where the rows are too few for the threads, the positions are shared out too, in parts. Then
+// attend_total must follow, and joins each row's parts.
 #pragma once
 
 #include <initializer_list>
@@ -43,12 +46,24 @@ struct Attend {
   double scale, cap, floor;
   Term first, second, third;
   int64_t* status;
+  float* partial;  // [row][part][partial_pitch], or null if the positions are not shared out
+  int64_t parts;
   MMM_FIELDS(Attend, keys, values, head_rows, task_rows, queries, out, weights, weights_storage,
-             log_totals, sinks, scale, cap, floor, first, second, third, status)
+             log_totals, sinks, scale, cap, floor, first, second, third, status, partial, parts)
 };
 
 inline Grid grid(const Attend& step) {
   return {step.keys.heads, 1, step.head_rows, step.task_rows};
+}
+
+inline int64_t part_count(const Attend& step) { return step.partial ? step.parts : 1; }
+
+// A part leaves a cache line that starts with its largest score and its total, and then its sums.
+inline constexpr int kPartialHead = kCacheLine / sizeof(float);
+
+inline float* partial_of(const Attend& step, int64_t row, int64_t part) {
+  const int64_t partial_pitch = kPartialHead + round_up(step.values.width, kPartialHead);
+  return step.partial + (row * step.parts + part) * partial_pitch;
 }
 
 // One lane for each of `count` keys. The query ends in zeros, up to a whole vector.
@@ -212,7 +227,8 @@ inline void finish_row(const Attend& step, int64_t row, const Softmax& softmax, 
 }
 
 inline void run(const Attend& step, int64_t task, Scratch scratch) {
-  const Tile tile = grid(step)[task];
+  const int64_t parts = part_count(step), part = task % parts;
+  const Tile tile = grid(step)[task / parts];
   const int64_t head = tile.rows.first, rows = tile.cols.size, length = step.keys.length;
   const int64_t first_row = head * step.head_rows + tile.cols.first;
   const int64_t width = step.keys.width, query_pitch = round_up(width, kLanes);
@@ -226,25 +242,56 @@ inline void run(const Attend& step, int64_t task, Scratch scratch) {
     for (int64_t i = 0; i < width; i += kLanes)
       simd::store(queries + r * query_pitch + i, widen_up_to<Full>(query + i, width - i));
     softmaxes[r] = {Vec{}, -__builtin_inff()};
-    if (step.sinks) softmaxes[r] = {Vec{1}, step.sinks[first_row + r]};
+    if (step.sinks && !part) softmaxes[r] = {Vec{1}, step.sinks[first_row + r]};
   }
+  const int64_t stretches = ceil_div(length, kStretch), end = stretches * (part + 1) / parts;
   with_unscaled(step.keys.storage, [&](auto storage) {
-    for (int64_t index = 0; index * kStretch < length; ++index)
+    for (int64_t index = stretches * part / parts; index < end; ++index)
       for (int64_t r = 0; r < rows; ++r)
         add_stretch<decltype(storage)>(step, head, first_row + r, piece(index, kStretch, length),
                                        queries + r * query_pitch, softmaxes[r],
                                        sums + r * sum_pitch, r == 0);
   });
-  for (int64_t r = 0; r < rows; ++r)
-    finish_row(step, first_row + r, softmaxes[r], sums + r * sum_pitch);
+  for (int64_t r = 0; r < rows; ++r) {
+    if (!step.partial) {
+      finish_row(step, first_row + r, softmaxes[r], sums + r * sum_pitch);
+      continue;
+    }
+    float* const own = partial_of(step, first_row + r, part);
+    own[0] = softmaxes[r].most;
+    own[1] = functions::total(softmaxes[r].totals);
+    memcpy(own + kPartialHead, sums + r * sum_pitch, sum_pitch * sizeof(float));
+  }
 }
 
-inline int64_t tasks(const Attend& step) { return grid(step).size(); }
+inline void run_total(const Attend& step, int64_t row, Scratch scratch) {
+  const int64_t pitch = round_up(step.values.width, kLanes);
+  float* const sums = static_cast<float*>(memset(scratch.take<float>(pitch), 0, pitch * 4));
+  Vec most = simd::broadcast(-__builtin_inff());
+  for (int64_t part = 0; part < step.parts; ++part)
+    most = functions::larger(most, simd::broadcast(*partial_of(step, row, part)));
+  const float base = most[0] == -__builtin_inff() ? 0 : most[0];
+  float total = 0;
+  for (int64_t part = 0; part < step.parts; ++part) {
+    const float* const own = partial_of(step, row, part);
+    const Vec weight = functions::decay(simd::broadcast(own[0] - base));
+    total += weight[0] * own[1];
+    for (int64_t i = 0; i < pitch; i += kLanes)
+      simd::store(sums + i,
+                  simd::fma(weight, simd::load(own + kPartialHead + i), simd::load(sums + i)));
+  }
+  finish_row(step, row, {Vec{total}, most[0]}, sums);
+}
+
+inline int64_t tasks(const Attend& step) { return grid(step).size() * part_count(step); }
+
+inline int64_t total_tasks(const Attend& step) { return step.keys.heads * step.head_rows; }
 
 inline int64_t scratch_bytes(const Attend& step) {
   return step.task_rows * (line_bytes(step.keys.width + step.values.width) + sizeof(Softmax));
 }
 
 inline const Register<tasks, run, scratch_bytes> kAttend("attend");
+inline const Register<total_tasks, run_total, scratch_bytes> kAttendTotal("attend_total");
 
 }  // namespace mmm::attend

@@ -1,5 +1,5 @@
-// A function of up to three strided tensors, entry by entry. A token's tensors are small, so it is
-// one task. Truth values are 0 and 1. The result overlaps no operand, unless it is that operand.
+// A function of up to three strided tensors, entry by entry. Truth values are 0 and 1. The result
+// overlaps no operand, unless it is that operand.
 #pragma once
 
 #include "decode/entries.h"
@@ -17,8 +17,9 @@ struct Strided {
   int64_t strides[kRank];  // entries; 0 broadcasts
   MMM_FIELDS(Strided, data, storage, value, strides)
 
-  int64_t row_at(int64_t i, int64_t j, int64_t k) const {
-    return i * strides[0] + j * strides[1] + k * strides[2];
+  int64_t at(const int64_t* index) const {
+    return index[0] * strides[0] + index[1] * strides[1] + index[2] * strides[2] +
+           index[3] * strides[3];
   }
   int64_t step() const { return strides[kRank - 1]; }
   bool is_plain() const { return storage == MMM_FULL && step() == 1; }
@@ -27,8 +28,16 @@ struct Strided {
 struct Elementwise {
   int64_t shape[kRank];
   Strided out, a, b, c;
-  MMM_FIELDS(Elementwise, shape, out, a, b, c)
+  int64_t task_entries;  // 0 makes it one task
+  MMM_FIELDS(Elementwise, shape, out, a, b, c, task_entries)
 };
+
+// Of its rows, which lie along the last axis.
+inline Grid grid(const Elementwise& step) {
+  const int64_t rows = step.shape[0] * step.shape[1] * step.shape[2], cols = step.shape[3];
+  return {rows, max(step.task_entries / max(cols, 1), 1), cols,
+          round_up(step.task_entries, kCacheLine)};
+}
 
 [[gnu::noinline]] inline void read_row(const Strided& x, int64_t at, int64_t count, float* line) {
   with_unscaled(x.storage, [&](auto storage) {
@@ -81,22 +90,31 @@ inline Row row_of(const Strided& x, int64_t at, int64_t count, float* line) {
 
 using Loop = void (*)(const Row* rows, int64_t count, float* out);
 
-[[gnu::noinline]] inline void for_each_row(const Elementwise& step, int operands, Loop loop,
-                                           Scratch scratch) {
-  const int64_t count = step.shape[kRank - 1], pitch = round_up(count, kLanes);
+[[gnu::noinline]] inline void for_each_row(const Elementwise& step, int64_t task, int operands,
+                                           Loop loop, Scratch scratch) {
+  const int64_t* const shape = step.shape;
+  Tile tile{{0, shape[0] * shape[1] * shape[2]}, {0, shape[3]}};
+  int64_t index[kRank] = {};
+  if (step.task_entries) {
+    tile = grid(step)[task];
+    index[0] = tile.rows.first / shape[2] / shape[1];
+    index[1] = tile.rows.first / shape[2] % shape[1];
+    index[2] = tile.rows.first % shape[2];
+    index[3] = tile.cols.first;
+  }
+  const int64_t count = tile.cols.size, pitch = round_up(count, kLanes);
   const bool in_place = step.out.is_plain() && count == pitch;
   const Strided* const given[] = {&step.a, &step.b, &step.c};
   float* const lines = scratch.take<float>(4 * pitch);
-  for (int64_t i = 0; i < step.shape[0]; ++i)
-    for (int64_t j = 0; j < step.shape[1]; ++j)
-      for (int64_t k = 0; k < step.shape[2]; ++k) {
-        Row rows[3];
-        for (int x = 0; x < operands; ++x)
-          rows[x] = row_of(*given[x], given[x]->row_at(i, j, k), count, lines + (x + 1) * pitch);
-        const int64_t at = step.out.row_at(i, j, k);
-        loop(rows, count, in_place ? static_cast<float*>(step.out.data) + at : lines);
-        if (!in_place) write_row(step.out, at, count, lines);
-      }
+  for (int64_t row = 0; row < tile.rows.size; ++row) {
+    Row rows[3];
+    for (int x = 0; x < operands; ++x)
+      rows[x] = row_of(*given[x], given[x]->at(index), count, lines + (x + 1) * pitch);
+    const int64_t at = step.out.at(index);
+    loop(rows, count, in_place ? static_cast<float*>(step.out.data) + at : lines);
+    if (!in_place) write_row(step.out, at, count, lines);
+    for (int axis = 2; ++index[axis] == shape[axis] && axis; --axis) index[axis] = 0;
+  }
 }
 
 template <auto kFunction, size_t... kOperand>
@@ -106,16 +124,16 @@ void loop(const Row* given, int64_t count, float* out) {
 }
 
 template <auto kFunction>
-void run(const Elementwise& step, int64_t, Scratch scratch) {
+void run(const Elementwise& step, int64_t task, Scratch scratch) {
   if constexpr (std::is_invocable_v<decltype(kFunction), Vec>)
-    for_each_row(step, 1, loop<kFunction, 0>, scratch);
+    for_each_row(step, task, 1, loop<kFunction, 0>, scratch);
   else if constexpr (std::is_invocable_v<decltype(kFunction), Vec, Vec>)
-    for_each_row(step, 2, loop<kFunction, 0, 1>, scratch);
+    for_each_row(step, task, 2, loop<kFunction, 0, 1>, scratch);
   else
-    for_each_row(step, 3, loop<kFunction, 0, 1, 2>, scratch);
+    for_each_row(step, task, 3, loop<kFunction, 0, 1, 2>, scratch);
 }
 
-inline int64_t tasks(const Elementwise&) { return 1; }
+inline int64_t tasks(const Elementwise& step) { return step.task_entries ? grid(step).size() : 1; }
 
 inline int64_t scratch_bytes(const Elementwise& step) {
   return 4 * line_bytes(step.shape[kRank - 1]);

@@ -42,8 +42,10 @@ class Writer {
     rows_.write(row, sums, step);
   }
 
-  // Not for a transposed product.
-  void find_kept(Range rows, uint8_t* kept) { rows_.find_kept(rows, kept); }
+  // In a transposed product, all are.
+  void find_kept(Range rows, uint8_t* kept) {
+    staged_ ? void(memset(kept, 1, cols_.size)) : rows_.find_kept(rows, kept);
+  }
 
  private:
   static constexpr int kStaged = 32;  // two cache lines of floats, in each row of the result

@@ -14,42 +14,47 @@ using blocks::Fetcher, blocks::Panels;
 inline constexpr int kMostDepths = 512;
 inline constexpr int kPitch = kMostDepths + kCacheLine / sizeof(Real);  // of A's rows in scratch
 
-template <int kRows>
+template <int kRows, int kVectors>
 [[gnu::always_inline]] inline void add_tile(const Real* a, const Real* b, int64_t depths,
                                             Real* sums, int64_t stride) {
-  Vec sum[kRows][kGemmVectors];
+  Vec sum[kRows][kVectors];
 #pragma GCC unroll 6
   for (int i = 0; i < kRows; ++i) {
     prefetch(sums + i * stride + kGemmCols, kGemmCols * sizeof(Real));
 #pragma GCC unroll 4
-    for (int v = 0; v < kGemmVectors; ++v) sum[i][v] = simd::load(sums + i * stride + v * kLanes);
+    for (int v = 0; v < kVectors; ++v) sum[i][v] = simd::load(sums + i * stride + v * kLanes);
   }
 #pragma GCC unroll 4
   for (const Real* end = a + depths; a < end; ++a, b += kGemmCols) {
-    prefetch(b, kGemmCols * sizeof(Real), 8 * kGemmCols * sizeof(Real));
-    Vec row[kGemmVectors];
+    prefetch(b, kVectors * kLanes * sizeof(Real), 8 * kGemmCols * sizeof(Real));
+    Vec row[kVectors];
 #pragma GCC unroll 4
-    for (int v = 0; v < kGemmVectors; ++v) row[v] = simd::load(b + v * kLanes);
+    for (int v = 0; v < kVectors; ++v) row[v] = simd::load(b + v * kLanes);
 #pragma GCC unroll 6
     for (int i = 0; i < kRows; ++i) {
       const Vec scale = simd::broadcast(a[i * kPitch]);
 #pragma GCC unroll 4
-      for (int v = 0; v < kGemmVectors; ++v) sum[i][v] = simd::fma(scale, row[v], sum[i][v]);
+      for (int v = 0; v < kVectors; ++v) sum[i][v] = simd::fma(scale, row[v], sum[i][v]);
     }
   }
 #pragma GCC unroll 6
   for (int i = 0; i < kRows; ++i)
 #pragma GCC unroll 4
-    for (int v = 0; v < kGemmVectors; ++v) simd::store(sums + i * stride + v * kLanes, sum[i][v]);
+    for (int v = 0; v < kVectors; ++v) simd::store(sums + i * stride + v * kLanes, sum[i][v]);
 }
 
+// The last panel may be narrow.
 template <int kRows>
-[[gnu::noinline]] void add_group(const Real* a, int64_t depths, Panels panels, Real* sums,
-                                 int64_t stride, Fetcher& fetcher) {
-  for (int64_t p = 0; p < panels.count; ++p) {
+[[gnu::noinline]] void add_group(const Real* a, int64_t depths, const Real* b, int64_t step,
+                                 int64_t cols, Real* sums, int64_t stride, Fetcher& fetcher) {
+  for (; cols > kGemmCols / 2; cols -= kGemmCols, b += step, sums += kGemmCols) {
     fetcher.fetch();
-    add_tile<kRows>(a, panels.values + p * panels.step, depths, sums + p * kGemmCols, stride);
+    add_tile<kRows, kGemmVectors>(a, b, depths, sums, stride);
   }
+  if (cols > kLanes)
+    add_tile<kRows, kGemmVectors / 2>(a, b, depths, sums, stride);
+  else if (cols > 0)
+    add_tile<kRows, 1>(a, b, depths, sums, stride);
 }
 
 // Copies some rows, fills the group up with zeros, and returns whether any entry is live.
@@ -98,7 +103,7 @@ inline void run(const Job& job, int64_t task, Scratch scratch) {
         if (!packed) blocks::pack<kGemmCols>(job.b, {depths, cols}, panels, after_reader);
         packed = true;
         const auto add = own.size > 4 ? add_group<6> : own.size > 2 ? add_group<4> : add_group<2>;
-        add(a, depths.size, panels, sums, stride, fetcher);
+        add(a, depths.size, panels.values, step, cols.size, sums, stride, fetcher);
       }
       if (depths.end() == job.k)
         for (int64_t i = 0; i < own.size; ++i)

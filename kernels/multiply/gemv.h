@@ -65,6 +65,38 @@ template <int kRows, bool kFetch, class Storage>
   }
 }
 
+// One row of A and a full group, whose addresses and entries then stay in registers.
+template <class Storage>
+[[gnu::always_inline]] inline void add_to_one_row(Group<Storage> group, int64_t width, Real* sums) {
+  const Entry<Storage>* lines[kDepths];
+  Vec x[kDepths];
+#pragma GCC unroll 8
+  for (int d = 0; d < kDepths; ++d) {
+    lines[d] = group.lines[d];
+    x[d] = simd::broadcast(group.a[d]);
+  }
+  for (int64_t col = 0; col < width; col += kStep) {
+    Vec scales[kDepths];
+#pragma GCC unroll 8
+    for (int d = 0; d < kDepths; ++d) {
+      prefetch<2>(group.lines[d + kDepths] + col, kStep * sizeof(Entry<Storage>));
+      if constexpr (Storage::kScaled)
+        scales[d] = simd::broadcast(value_of(group.scales[d][uint64_t(col) / kStep]));
+    }
+#pragma GCC unroll 4
+    for (int v = 0; v < kStep; v += kLanes) {
+      Vec sum = simd::load(sums + col + v);
+#pragma GCC unroll 8
+      for (int d = 0; d < kDepths; ++d) {
+        Vec b = Storage::widen(lines[d] + col + v);
+        if constexpr (Storage::kScaled) b *= scales[d];
+        sum = simd::fma(x[d], b, sum);
+      }
+      simd::store(sums + col + v, sum);
+    }
+  }
+}
+
 // The rows are kLast more than a multiple of kMostRows, and the width is a multiple of kStep.
 template <int kLast, class Storage>
 [[gnu::noinline]] void add_group(const Group<Storage>& given, int64_t width, Real* sums,
@@ -77,6 +109,8 @@ template <int kLast, class Storage>
     if constexpr (Storage::kScaled)
       prefetch<2>(group.scales[d], width / kStep * sizeof(Bfloat16) + 1);
   }
+  if (kLast == 1 && group.rows == 1 && group.size == kDepths)
+    return add_to_one_row(group, width, sums);
   for (int64_t col = 0; col < width; col += kStep) {
     add_step<kLast, true>(group, group.a + last, col, sums + last * stride, stride);
     for (int64_t row = 0; row < last; row += kMostRows)

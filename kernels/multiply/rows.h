@@ -1,13 +1,10 @@
-// Rows skips the zeros of A alone. It holds one panel's width of a row of C in registers and adds
-// a row of the panel for each non-zero. Every multiply-add loads a vector of B, so its speed is
-// that of the cache that holds tile_depth rows of the panel: L1 when A is dense enough to pay for
-// short lists, else L2.
+// Rows skips the zeros of A alone, by the loop in cells.h. A task takes one panel of a packed B.
+// With bitmaps, a cell's depths of that panel are in L1. With lists they may be more, and in L2,
+// which is better where A is so sparse that the sums would be loaded and stored for a few terms.
 #pragma once
 
-#include "io/write.h"
-#include "job.h"
+#include "multiply/cells.h"
 #include "pack/panels.h"
-#include "pack/row_lists.h"
 
 namespace mmm::rows {
 
@@ -16,79 +13,34 @@ struct Upcoming {
   const Real* panel;
   int64_t first_byte, bytes_per_row;
 
-  static constexpr int64_t stride = kPanel;  // of the sums
-  void fetch(int64_t row) const {
+  void operator()(int64_t row) const {
     prefetch<2>(panel, bytes_per_row, first_byte + row * bytes_per_row);
   }
 };
 
-// Adds one cell of lists to the sums of its rows, or to zero if it is the first.
-template <bool kFirst, int kVectors, class Next>
-[[gnu::noinline]] void add_cell(row_lists::Cell cell, int64_t rows, const Real* panel, Real* sums,
-                                Next next) {
-  int64_t e = cell.starts[0];
-  for (int64_t i = 0; i < rows; ++i, sums += next.stride) {
-    next.fetch(i);
-    Vec sum[kVectors];
-#pragma GCC unroll 8
-    for (int v = 0; v < kVectors; ++v) sum[v] = kFirst ? Vec{} : simd::load(sums + v * kLanes);
-    for (const int64_t end = cell.starts[i + 1]; e < end; ++e) {
-      const Vec scale = simd::broadcast(cell.values[e]);
-      const Real* b = panel + cell.depths[e] * (8 / sizeof(Real));
-#pragma GCC unroll 8
-      for (int v = 0; v < kVectors; ++v)
-        sum[v] = simd::fma(scale, simd::load(b + v * kLanes), sum[v]);
-    }
-#pragma GCC unroll 8
-    for (int v = 0; v < kVectors; ++v) simd::store(sums + v * kLanes, sum[v]);
-  }
-}
-
-// The last panel may be narrow.
-template <bool kFirst, class Next = Upcoming>
-inline auto cell_adder(int64_t cols) {
-  return cols > kPanel / 2   ? add_cell<kFirst, kPanelVectors, Next>
-         : cols > kPanel / 4 ? add_cell<kFirst, kPanelVectors / 2, Next>
-                             : add_cell<kFirst, kPanelVectors / 4, Next>;
-}
-
-inline void run(const Job& job, int64_t task, Scratch scratch) {
-  assert(job.tile_cols == kPanel && job.tile_rows % kListRows == 0);
-  const auto [rows, cols] = result_tile(job, task);
-  Writer writer(job.c, cols, scratch);
-  Real* sums = scratch.take<Real>(rows.size * kPanel);
-  if (job.c.accumulate) {
-    if (cols.size < kPanel) memset(sums, 0, rows.size * kPanel * sizeof(Real));
-    for (int64_t i = 0; i < rows.size; ++i) writer.start(rows.first + i, sums + i * kPanel);
-  }
-  const int64_t tile_bytes = job.tile_depth * kPanel * sizeof(Real);
-  const int64_t bytes_per_row = min(round_up(ceil_div(tile_bytes, rows.size), kCacheLine), 1024);
+template <class Cell>
+void run(const Job& job, int64_t task, Scratch scratch) {
+  constexpr int kRowBytes = cells::kWidth<Cell> * sizeof(Real);
+  assert(job.tile_cols == cells::kWidth<Cell> && job.tile_rows % kListRows == 0);
+  const Tile tile = result_tile(job, task);
+  Real* const sums = scratch.take<Real>(tile.rows.size * job.tile_cols);
+  const int64_t bytes = job.tile_depth * kRowBytes;
+  const int64_t bytes_per_row = min(round_up(ceil_div(bytes, tile.rows.size), kCacheLine), 1024);
   for (int64_t depth = 0; depth < job.k; depth += job.tile_depth) {
-    const Real* panel = panels::panel_row(job, depth, cols.first);
-    const auto add = depth == 0 && !job.c.accumulate ? cell_adder<true>(cols.size)
-                                                     : cell_adder<false>(cols.size);
-    const int64_t next_byte = min(job.tile_depth, job.k - depth) * kPanel * sizeof(Real);
-    for (int64_t first = 0; first < rows.size; first += kListRows) {
-      const int64_t end = min(first + kListRows, rows.size);
-      if (end < rows.size) {
-        const row_lists::Cell next = row_lists::cell(job, rows.first + end, depth);
-        prefetch(next.starts, 3 * kCacheLine);
-        const int64_t start = job.packed_a.compact ? next.starts[0] : 0;
-        prefetch(next.values + start, 4 * kCacheLine);
-        prefetch(next.depths + start, 2 * kCacheLine);
-      }
-      add(row_lists::cell(job, rows.first + first, depth), end - first, panel,
-          sums + first * kPanel, {panel, next_byte + first * bytes_per_row, bytes_per_row});
-      if (depth + job.tile_depth >= job.k)
-        for (int64_t i = first; i < end; ++i) writer.write(rows.first + i, sums + i * kPanel);
-    }
+    const Real* const panel = panels::panel_row(job, depth, tile.cols.first);
+    cells::add_cells<Cell>(job, tile, depth, panel, sums, scratch, [=](int64_t row) {
+      const int64_t done = row * bytes_per_row;
+      return Upcoming{panel, bytes + done, done < bytes ? bytes_per_row : 0};
+    });
   }
 }
 
 inline int64_t scratch_bytes(const Job& job) {
-  return Writer::scratch_bytes(job.c, job.tile_cols) + line_bytes(job.tile_rows * kPanel);
+  return Writer::scratch_bytes(job.c, job.tile_cols) + line_bytes(job.tile_rows * job.tile_cols);
 }
 
-inline const Register<result_tiles, run, scratch_bytes> kRows("rows");
+inline const Register<result_tiles, run<row_lists::Cell>, scratch_bytes> kRows("rows");
+inline const Register<result_tiles, run<row_bitmaps::Cell>, scratch_bytes> kBitmapRows(
+    "bitmap_rows");
 
 }  // namespace mmm::rows

@@ -28,7 +28,7 @@ struct Fetcher {
 // Of the block that follows these depths, over so many turns.
 inline Fetcher fetcher_after(const Job& job, Range depths, Range cols, int64_t turns) {
   const bool fetches = !job.reads_when_due && stored_by_rows(job.b) && !job.b.cols.select;
-  const Range next{depths.end(), fetches ? min(job.tile_depth, job.k - depths.end()) : 0};
+  const Range next{depths.end(), fetches ? min(depths.size, job.k - depths.end()) : 0};
   const int64_t lines = next.size * (cols.size * entry_bytes(job.b) / kCacheLine + 1);
   return {job.b, {next, cols}, ceil_div(lines, turns) + 1};
 }
@@ -42,8 +42,8 @@ struct Panels {
 inline bool packs_directly(const Matrix& b, Range cols, int64_t width) {
   if (is_in_planes(b) || !stored_by_rows(b) || b.cols.select || b.mask) return false;
   const int64_t first = stored_index(b.cols, cols.first);
-  return !b.scales ||
-         (b.rows.stride == b.pitch && first % width == 0 && first + cols.size <= b.pitch);
+  return !b.scales || (b.rows.stride == b.pitch && first % min(width, kScaleRun) == 0 &&
+                       first + cols.size <= b.pitch);
 }
 
 // A row that is being packed. Memory serves several side by side faster than one after another,
@@ -59,7 +59,8 @@ struct Stream {
 // Whole panels. By way of a reader's line, each widened vector would be stored twice.
 template <int kWidth, class Storage>
 void pack_directly(const Matrix& b, Tile tile, Panels panels) {
-  static_assert(kScaleRun % kWidth == 0);
+  static_assert(kScaleRun % kWidth == 0 || kWidth % kScaleRun == 0);
+  constexpr int kRun = min(kWidth, kScaleRun);
   constexpr int64_t kBytes = kWidth * sizeof(Entry<Storage>);
   constexpr int kStreams = sizeof(Entry<Storage>) < 4 ? sizeof(Entry<Storage>) : 4;
   const int64_t first = stored_index(b.cols, tile.cols.first), last_row = tile.rows.end() - 1;
@@ -82,9 +83,11 @@ void pack_directly(const Matrix& b, Tile tile, Panels panels) {
         Real* const target = stream.target + p * panels.step;
         prefetch(entries, kBytes, stream.next_byte);
         if constexpr (Storage::kScaled) {
-          const Vec factor =
-              simd::broadcast(value_of(stream.scales[uint64_t(first + p * kWidth) / kScaleRun]));
-          widen_run<Storage>(entries, kWidth, target, [=](Vec v) { return factor * v; });
+          for (int i = 0; i < kWidth; i += kRun) {
+            const Bfloat16 scale = stream.scales[uint64_t(first + p * kWidth + i) / kScaleRun];
+            const Vec factor = simd::broadcast(value_of(scale));
+            widen_run<Storage>(entries + i, kRun, target + i, [=](Vec v) { return factor * v; });
+          }
         } else {
           widen_run<Storage>(entries, kWidth, target, [](Vec v) { return v; });
         }
@@ -109,10 +112,41 @@ void copy_panels(const Matrix& b, Tile tile, Panels panels, Scratch scratch) {
   });
 }
 
+// Whole panels of a plain column-major B, a square of lanes at a time.
+template <int kWidth>
+void transpose_panels(const Matrix& b, Tile tile, Panels panels) {
+  const Matrix stored = transposed(b);
+  const int64_t depths = tile.rows.size, last = panels.count * kWidth - 1;
+  for (int64_t col = 0; col <= last; col += kLanes) {
+    const Real *lines[kLanes], *next[kLanes];
+    for (int lane = 0; lane < kLanes; ++lane) {
+      const int64_t own = tile.cols.first + col + lane;
+      lines[lane] = stored_row(stored, own, tile.rows.first);
+      next[lane] = stored_row(stored, min(own + kLanes, tile.cols.first + last), tile.rows.first);
+    }
+    Real* const target = panels.values + col / kWidth * panels.step + col % kWidth;
+    for (int64_t d = 0; d < depths; d += kLanes) {
+      const int64_t first = min(d, depths - kLanes);  // the last square may overlap
+      Vec v[kLanes];
+      if (d * sizeof(Real) % kCacheLine == 0)
+        for (const Real* line : next) prefetch<2>(line + d, 1);
+      simd::load_transposed(lines, first, v);
+#pragma GCC unroll 16
+      for (int lane = 0; lane < kLanes; ++lane)
+        simd::store(target + (first + lane) * kWidth, v[lane]);
+    }
+  }
+}
+
 template <int kWidth>
 void pack(const Matrix& b, Tile tile, Panels panels, Scratch scratch) {
-  const int64_t direct = packs_directly(b, tile.cols, kWidth) ? tile.cols.size / kWidth : 0;
-  if (direct)
+  const bool turns =
+      !stored_by_rows(b) && !is_narrow(b) && !b.mask && !b.rows.select && tile.rows.size >= kLanes;
+  const int64_t direct =
+      turns || packs_directly(b, tile.cols, kWidth) ? tile.cols.size / kWidth : 0;
+  if (direct && turns)
+    transpose_panels<kWidth>(b, tile, {panels.values, direct, panels.step});
+  else if (direct)
     with_entries(b.storage, [&](auto storage) {
       pack_directly<kWidth, decltype(storage)>(b, tile, {panels.values, direct, panels.step});
     });

@@ -27,7 +27,9 @@ inline void for_each(const Job& job, int64_t strip, Range blocks, Visit visit) {
   }
 }
 
-inline Grid grid(const Job& job) { return {job.k, kBlock, job.n, line_width(job.b)}; }
+inline Grid grid(const Job& job) {
+  return packing_grid(job, job.k, kBlock, job.n, line_width(job.b), kBand);
+}
 
 inline int64_t tasks(const Job& job) { return grid(job).size(); }
 

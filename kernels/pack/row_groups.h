@@ -14,8 +14,8 @@ inline Real* group_of(const Job& job, int64_t row) {
 
 inline Grid grid(const Job& job) {
   // Long runs along the stored direction, and few enough groups that their lines stay in L1.
-  return stored_by_rows(job.a) ? Grid{job.m, kGroupRows, job.k, kMaxLine}
-                               : Grid{job.m, 8 * kGroupRows, job.k, kBlock};
+  return stored_by_rows(job.a) ? packing_grid(job, job.m, kGroupRows, job.k, kMaxLine, kBand)
+                               : packing_grid(job, job.m, 8 * kGroupRows, job.k, kBlock, kBand);
 }
 
 inline int64_t tasks(const Job& job) { return grid(job).size(); }

@@ -192,8 +192,8 @@ inline void write(const Job& job, Range cols, const uint32_t* sums, int64_t part
   }
 }
 
-inline int64_t write_bytes(const Job& job) {
-  return Writer::scratch_bytes(job.c, job.tile_cols) + line_bytes(job.tile_cols);
+inline int64_t write_bytes(const Job& job, int64_t cols) {
+  return Writer::scratch_bytes(job.c, cols) + line_bytes(cols);
 }
 
 // Whole rows, each with zeros after it.
@@ -249,19 +249,23 @@ inline int64_t scratch_bytes(const PlanesJob& step) {
   const int64_t terms = line_bytes(kPlaneCount * min(job.tile_depth, kChunk) + Terms::kSlack);
   const int64_t per_row = 2 * line_bytes(job.k) + sizeof(Choice) + terms +
                           line_bytes(job.tile_cols) + line_bytes(job.tile_cols / kScaleRun);
-  return job.m * per_row + terms + reader_bytes(job.a, kMaxLine) + write_bytes(job);
+  return job.m * per_row + terms + reader_bytes(job.a, kMaxLine) + write_bytes(job, job.tile_cols);
 }
 
-inline int64_t total_tasks(const PlanesJob& step) { return result_tiles(step.job); }
+inline constexpr int kTotalCols = 4 * kScaleRun;
+
+inline int64_t total_tasks(const PlanesJob& step) { return ceil_div(step.job.n, kTotalCols); }
 
 inline void run_total(const PlanesJob& step, int64_t task, Scratch scratch) {
   const Job& job = step.job;
-  const Range cols = result_tile(job, task).cols;
+  const Range cols = piece(task, kTotalCols, job.n);
   write(job, cols, step.parts + job.m * cols.first, part_count(job), sums_size(job.m, job.n),
         step.units, scratch);
 }
 
-inline int64_t total_scratch_bytes(const PlanesJob& step) { return write_bytes(step.job); }
+inline int64_t total_scratch_bytes(const PlanesJob& step) {
+  return write_bytes(step.job, kTotalCols);
+}
 
 inline const Register<tasks, run, scratch_bytes> kPlanes("planes");
 inline const Register<total_tasks, run_total, total_scratch_bytes> kPlanesTotal("planes_total");

@@ -1,15 +1,22 @@
-// Waiting for another thread, for as long as that is cheaper than sleeping.
+// Waiting for another thread: spinning for as long as that is cheaper, and then sleeping.
 #pragma once
 
+#include <limits.h>
+#include <linux/futex.h>
 #include <sched.h>
 #include <stdint.h>
+#include <sys/syscall.h>
 #include <time.h>
+#include <unistd.h>
 
 namespace mmm {
 
 // Long enough to bridge the Python between two products, short enough to leave the cores to
 // numpy's and PyTorch's pools. Waking a sleeper takes about 50 microseconds.
 inline constexpr int64_t kSpinNanoseconds = 200'000;
+
+// Bytes between words that different threads write. CPUs fetch cache lines in pairs.
+inline constexpr int kApart = 128;
 
 inline int64_t now_nanoseconds(clockid_t clock) {
   timespec now;
@@ -37,5 +44,12 @@ bool spin_until(bool yields, Condition condition) {
   }
   return true;
 }
+
+// It may return sooner.
+inline void sleep_while(int32_t& word, int32_t value) {
+  syscall(SYS_futex, &word, FUTEX_WAIT_PRIVATE, value, nullptr);
+}
+
+inline void wake_all(int32_t& word) { syscall(SYS_futex, &word, FUTEX_WAKE_PRIVATE, INT_MAX); }
 
 }  // namespace mmm

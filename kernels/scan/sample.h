@@ -87,7 +87,8 @@ inline void estimate_bands(Probe probe, const Matrix& a, int64_t m, int64_t k, i
   }
 }
 
-// A depth seen live only once suggests others that the sampled rows missed.
+// Depths seen live only once suggest others that the sampled rows missed, and the more so the fewer
+// were seen twice.
 inline double estimate_depths(Probe probe, const Matrix& a, int64_t m, int64_t k, int64_t probes) {
   Spread spread;
   const int64_t rows = min(m, probes < 32 ? 8 : 16),
@@ -105,7 +106,8 @@ inline double estimate_depths(Probe probe, const Matrix& a, int64_t m, int64_t k
     once += __builtin_popcountll(any & ~twice);
     seen += run.size;
   }
-  return double(min(seen, live + once * min(m - rows, 8 * rows) / rows)) / seen;
+  const int64_t reach = 8 * rows * (once + 1) / (live - once + 1);
+  return double(min(seen, live + once * min(m - rows, max(reach, 8 * rows)) / rows)) / seen;
 }
 
 // From the live shares of B's runs of 1, 2 and 4 vectors. A call of the paper's method serves eight
@@ -140,16 +142,17 @@ inline Shares estimate_rows(Probe probe, const Matrix& b, int64_t k, int64_t n, 
   return shares;
 }
 
-// Keeps four bits of the fraction, which makes steps of 3-6%, and appends those bits to the key.
-inline double round_density(double share, int64_t& key) {
-  constexpr int kDropped = 48, kCodeBits = 8;
+// Keeps up to four bits of the fraction, which makes steps of 3-6%, and appends them to the key. A
+// small sample keeps fewer, or its noise would give like inputs a plan each.
+inline double round_density(double share, int64_t probes, int64_t& key) {
+  constexpr int kFinest = 48, kCodeBits = 8;
   constexpr double kLeast = 1.0 / 1024;
+  const int dropped = kFinest + (probes < 256) + (probes < 64);
   uint64_t bits;
   share = share < kLeast ? kLeast : share;
   memcpy(&bits, &share, sizeof bits);
-  const uint64_t code = (bits + (uint64_t{1} << (kDropped - 1))) >> kDropped;
-  key = key << kCodeBits | code % (1 << kCodeBits);
-  bits = code << kDropped;
+  bits = (bits + (uint64_t{1} << (dropped - 1))) >> dropped << dropped;
+  key = key << kCodeBits | (bits >> kFinest) % (1 << kCodeBits);
   memcpy(&share, &bits, sizeof bits);
   return share;
 }
@@ -217,11 +220,12 @@ inline void estimate(const mmm_sampling& s, mmm_estimate& found) {
     depths = estimate_product(s, found);
   found.uneven = is_uneven(found.bands, ceil_div(s.m, s.band_rows));
   found.key = 2 * found.base + found.uneven;
-  found.rounded_a = round_density(found.a, found.key);
-  found.rounded_depths = round_density(depths > found.a ? depths : found.a, found.key);
-  found.rounded_b_vectors = round_density(found.b_vectors, found.key);
-  found.rounded_b = round_density(has_scattered_zeros(found, s.n) ? found.b : 1, found.key);
-  found.rounded_a_vectors = round_density(found.a_vectors, found.key);
+  found.rounded_a = round_density(found.a, s.probes, found.key);
+  found.rounded_depths = round_density(depths > found.a ? depths : found.a, s.probes, found.key);
+  found.rounded_b_vectors = round_density(found.b_vectors, s.probes, found.key);
+  found.rounded_b =
+      round_density(has_scattered_zeros(found, s.n) ? found.b : 1, s.probes, found.key);
+  found.rounded_a_vectors = round_density(found.a_vectors, s.probes, found.key);
 }
 
 }  // namespace mmm::sample

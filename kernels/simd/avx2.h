@@ -70,6 +70,33 @@ inline __m256d keep(__m256d v, const uint8_t* bytes) {
   return _mm256_and_pd(v, _mm256_castsi256_pd(_mm256_cmpgt_epi64(kept, __m256i{})));
 }
 
+// For each set of kCount lanes, the 32-bit parts of those in it.
+template <int kCount>
+struct Orders {
+  uint8_t parts[1 << kCount][8] = {};
+
+  constexpr Orders() {
+    for (int lanes = 0; lanes < 1 << kCount; ++lanes)
+      for (int part = 0, size = 0; part < 8; ++part)
+        if (lanes >> part * kCount / 8 & 1) parts[lanes][size++] = part;
+  }
+};
+
+template <int kCount, class T>
+inline T* append_parts(T* end, __m256 v, unsigned lanes) {
+  static constexpr Orders<kCount> kOrders;
+  const __m256i order = _mm256_cvtepu8_epi32(_mm_loadu_si64(kOrders.parts[lanes]));
+  _mm256_storeu_ps(reinterpret_cast<float*>(end), _mm256_permutevar8x32_ps(v, order));
+  return end + __builtin_popcount(lanes);
+}
+
+inline float* append_lanes(float* end, __m256 v, unsigned lanes) {
+  return append_parts<8>(end, v, lanes);
+}
+inline double* append_lanes(double* end, __m256d v, unsigned lanes) {
+  return append_parts<4>(end, _mm256_castpd_ps(v), lanes);
+}
+
 // From memory these two need no arithmetic unit, unlike the shuffle that a compiler would pick.
 inline __m256 evens_twice(__m256 v) { return _mm256_moveldup_ps(v); }
 inline __m256 odds_twice(__m256 v) { return _mm256_movehdup_ps(v); }

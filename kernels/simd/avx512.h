@@ -71,6 +71,24 @@ inline __m512d keep(__m512d v, const uint8_t* bytes) {
   return _mm512_maskz_mov_pd(_mm_test_epi8_mask(kept, kept), v);
 }
 
+inline float* append_lanes(float* end, __m512 v, unsigned lanes) {
+  _mm512_storeu_ps(end, _mm512_mask_compress_ps(v, lanes, v));
+  return end + __builtin_popcount(lanes);
+}
+inline double* append_lanes(double* end, __m512d v, unsigned lanes) {
+  _mm512_storeu_pd(end, _mm512_mask_compress_pd(v, lanes, v));
+  return end + __builtin_popcount(lanes);
+}
+
+// One load in place of four, for loops that are short of loads.
+[[gnu::always_inline]] inline void broadcast_four(const float* p, __m512* v) {
+  const __m512 four = _mm512_broadcast_f32x4(_mm_loadu_ps(p));
+  v[0] = _mm512_shuffle_ps(four, four, 0x00);
+  v[1] = _mm512_shuffle_ps(four, four, 0x55);
+  v[2] = _mm512_shuffle_ps(four, four, 0xAA);
+  v[3] = _mm512_shuffle_ps(four, four, 0xFF);
+}
+
 // Transposes four registers as a 4 x 4 matrix of 128-bit quarters.
 [[gnu::always_inline]] inline void transpose_quarters(__m512& a, __m512& b, __m512& c, __m512& d) {
   const __m512 ab_low = _mm512_shuffle_f32x4(a, b, 0x44),

@@ -119,6 +119,18 @@ template <class T>
   for (int i = 0; i < 4; ++i) v[i] = broadcast(p[i]);
 }
 
+// Stores the lanes that have a bit in `lanes` side by side, and returns their end. It may write a
+// whole vector.
+template <class T, class V>
+[[gnu::always_inline]] inline T* append_lanes(T* end, V v, unsigned lanes) {
+#pragma GCC unroll 16
+  for (int lane = 0; lane < kLanes; ++lane) {
+    *end = v[lane];
+    end += lanes >> lane & 1;
+  }
+  return end;
+}
+
 // v[i] holds lines[lane][first + i] in each lane.
 template <class T>
 [[gnu::always_inline]] inline void load_transposed(const T* const* lines, int64_t first, Vec* v) {

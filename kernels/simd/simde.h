@@ -41,6 +41,13 @@ inline __m256i to_halves(__m512 v) {
 }
 
 template <class V>
+V compress(V others, unsigned mask, V v) {
+  for (int i = 0, size = 0; mask >> i; ++i)
+    if (mask >> i & 1) others[size++] = v[i];
+  return others;
+}
+
+template <class V>
 void aligned_store(void* p, V v) {
   if (reinterpret_cast<uintptr_t>(p) % sizeof v) __builtin_trap();
   __builtin_memcpy(p, &v, sizeof v);
@@ -52,6 +59,10 @@ void aligned_store(void* p, V v) {
 #define _mm512_maskz_loadu_ps mmm::simde::masked_load<__m512>
 #undef _mm512_maskz_loadu_pd
 #define _mm512_maskz_loadu_pd mmm::simde::masked_load<__m512d>
+#undef _mm512_mask_compress_ps
+#define _mm512_mask_compress_ps mmm::simde::compress<__m512>
+#undef _mm512_mask_compress_pd
+#define _mm512_mask_compress_pd mmm::simde::compress<__m512d>
 #undef _mm512_moveldup_ps
 #define _mm512_moveldup_ps(v) mmm::simde::duplicate(v, 0)
 #undef _mm512_movehdup_ps

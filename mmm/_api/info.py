@@ -5,6 +5,7 @@ from typing import Any
 from .._native import loader
 from .._native.backends import BACKENDS
 from .._native.cpu import this_cpu
+from .._settings import prices
 from .._settings.config import get_config
 from .._version import __version__
 
@@ -17,7 +18,8 @@ def _describe(backend: str) -> dict[str, Any]:
 
 
 def info() -> dict[str, Any]:
-    """The CPU, each back end's libraries or the reason it cannot run, and the settings in force.
+    """The CPU, each back end's libraries or the reason it cannot run, the settings in force,
+    and whether the planner's prices are those of `mmm tune`.
 
     A setting that cannot be met is reported under `config["error"]`, not raised.
     """
@@ -37,4 +39,5 @@ def info() -> dict[str, Any]:
         },
         "backends": {name: _describe(name) for name in BACKENDS},
         "config": config,
+        "prices": None if "error" in config else prices.describe(config["backend"]),
     }

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .._native import cache, memory
 from .._native.abi import DONE
 from .._native.memory import Array, address
+from .._native.placement import Cpus, usable_cpus
 from .._operands.arrays import check_out, is_addressable, is_direct_target, layout_key
 from .._operands.masks import MaskLike
 from .._operands.request import Holder, Request, make_request
@@ -17,8 +18,10 @@ from .._plan.kernels import METHODS
 from .._plan.stacks import is_one_numpy_call
 from .._run import blas, stacks
 from .._run.reuse import USE_BLAS, Programs
-from .._settings.config import parse_name
+from .._settings.config import parse_name, state
 from .._settings.policy import Policy, resolve
+
+BRIEF_TERMS = 1 << 24  # a product of fewer takes about a millisecond at most
 
 
 def _can_write_directly(out: Array, request: Request) -> bool:
@@ -40,6 +43,8 @@ class _Shortcut(NamedTuple):
     empty: Callable[[tuple[int, ...], np.dtype[Any]], Array]
     blas_threads: int  # 0 unless BLAS can take the operands as they are
     always_blas: bool
+    cpus: Cpus  # that it was planned for
+    brief: bool
 
 
 def _shortcut(
@@ -58,7 +63,8 @@ def _shortcut(
     small = is_one_numpy_call(request)
     always_blas = small and programs.always_blas
     empty = np.empty if size * dtype.itemsize < memory.ALIGNED_BYTES else memory.empty
-    return _Shortcut(programs, request.shape, dtype, empty, policy.threads * small, always_blas)
+    ways = policy.threads * small, always_blas, usable_cpus(), request.terms < BRIEF_TERMS
+    return _Shortcut(programs, request.shape, dtype, empty, *ways)
 
 
 def matmul(
@@ -99,11 +105,17 @@ def matmul(
             weights = b._weights
             y, scales, kept = weights.values, weights.scales, weights.programs
         if type(y) is np.ndarray and a.flags.aligned and y.flags.aligned:
-            settings = resolve(4, method, backend, threads, reproducible)
-            a_at, b_at = address(a), address(y)
-            key = layout_key(settings, a, y, a_at == b_at)
-            if known := kept.get(key):
-                programs, shape, dtype, empty, blas_threads, always_blas = known
+            if backend is threads is reproducible is None:
+                key = layout_key((method, state()), a, y)
+            else:
+                key = layout_key(resolve(4, method, backend, threads, reproducible), a, y)
+            known = kept.get(key)
+            if not (known and known.always_blas):
+                a_at, b_at = address(a), address(y)
+                if a_at == b_at:  # it may be a Gram matrix
+                    known = kept.get(key := (key,))
+            if known and known.cpus == usable_cpus(known.brief):
+                programs, shape, dtype, empty, blas_threads, always_blas, _, _ = known
                 if not always_blas:
                     c = empty(shape, dtype)
                     scales_at = 0 if scales is None else address(scales)

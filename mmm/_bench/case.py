@@ -22,8 +22,12 @@ class Options(NamedTuple):
         """A length that is meant for the default size."""
         return max(1, length * self.size // 2048)
 
+    @property
+    def settle(self) -> float:
+        return SETTLE_SECONDS * min(1, self.size / 1024)
+
     def race(self, contenders: dict[str, Contender], **case: object) -> Record:
-        figures = race(contenders, self.rounds, SETTLE_SECONDS * min(1, self.size / 1024))
+        figures = race(contenders, self.rounds, self.settle, self.settle / 2)
         return {"case": case, "results": {name: f._asdict() for name, f in figures.items()}}
 
 

@@ -19,6 +19,7 @@ from . import (
     instructions,
     masks,
     mlps,
+    planner,
     plots,
     processes,
     products,
@@ -34,7 +35,7 @@ SUITES: dict[str, Suite] = {
         products.quick,
         products.sparsity,
         products.heatmap,
-        products.planner,
+        planner.planner,
         products.sizes,
         products.threads,
         processes.processes,
@@ -104,6 +105,8 @@ def _format_result(result: dict[str, float]) -> str:
 
 
 def _format(record: Record) -> str:
+    if "summary" in record:
+        return "\n".join(f"{key}: {value}" for key, value in record["summary"].items())
     lines = [", ".join(f"{key} {value}" for key, value in record["case"].items())]
     lines += [f"  {name:40}{_format_result(result)}" for name, result in record["results"].items()]
     lines += [f"  {name:40}left out: {why}" for name, why in record.get("absent", {}).items()]
@@ -140,9 +143,10 @@ def bench(args: argparse.Namespace) -> None:
     names = [parse_name(name, (*SUITES, "all"), "the suite") for name in args.suites or ["quick"]]
     _check(args)
     options = Options(args.size, args.rounds, tuple(args.models), {})
+    only_numpy = set(names) <= {"quick", "planner"}
     with contextlib.ExitStack() as stack:
         stack.enter_context(config_context(backend=args.backend, threads=args.threads))
-        stack.enter_context(everyone_on(get_config()["threads"], only_numpy=names == ["quick"]))
+        stack.enter_context(everyone_on(get_config()["threads"], only_numpy=only_numpy))
         report = _describe_run(options)
         caption = (
             f"{report['cpu']['name']}, back end {report['backend']}, threads {report['threads']}"
@@ -150,7 +154,7 @@ def bench(args: argparse.Namespace) -> None:
         print(f"mmm {report['versions']['mmm']} on {caption}")
         if "OPENBLAS_CORETYPE" in os.environ:
             print("OPENBLAS_CORETYPE is set and may slow numpy down; unset it for fair figures")
-        if names != ["quick"]:
+        if not only_numpy:
             report["absent"] = absent()
             print(f"absent rivals: {', '.join(report['absent']) or 'none'}")
         report["suites"] = {}
@@ -167,4 +171,4 @@ def bench(args: argparse.Namespace) -> None:
             if args.json:
                 _write_json(args.json, report)
             if args.plots:
-                plots.draw(name, records, caption, args.plots)
+                plots.draw(name, [x for x in records if "case" in x], caption, args.plots)

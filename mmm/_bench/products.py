@@ -1,4 +1,4 @@
-"""Suites that time one product: the paper's experiments, and the planner's choices."""
+"""Suites that time one product: the paper's experiments, and other shapes."""
 
 import itertools
 from collections.abc import Iterator
@@ -7,7 +7,6 @@ import numpy as np
 
 from .._api.plan import plan
 from .._native.loader import available_backends
-from .._plan.kernels import METHODS
 from .._settings.config import get_config
 from .case import Options, Record, everyone_on
 from .inputs import KINDS, matrix, pair
@@ -44,18 +43,6 @@ def heatmap(options: Options) -> Iterator[Record]:
     for a_zeros, b_zeros in itertools.product(levels, (0.0, *levels)):
         case = {"a_zeros": a_zeros, "b_zeros": b_zeros}
         yield _every_rival(options, a_zeros, b_zeros) | {"case": case}
-
-
-def planner(options: Options) -> Iterator[Record]:
-    """The automatic choice beside each method that could win."""
-    for a_zeros, b_zeros in itertools.product((0.0, 0.6, 0.8, 0.9, 0.95), repeat=2):
-        a, b = pair(options.size, a_zeros, b_zeros)
-        forced = {name: plan(a, b, method=name).speedup for name in METHODS if name != "auto"}
-        contenders = {"numpy": RIVALS["numpy"][1](a, b), "mmm": ours(a, b)}
-        for name, estimate in forced.items():
-            if name != "dense" and estimate > 0.4 * max(forced.values()):
-                contenders[f"mmm {name}"] = ours(a, b, method=name)
-        yield options.race(contenders, a_zeros=a_zeros, b_zeros=b_zeros, method=plan(a, b).method)
 
 
 def sizes(options: Options) -> Iterator[Record]:

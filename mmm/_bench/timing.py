@@ -25,6 +25,7 @@ class Contender(NamedTuple):
     convert: Callable[[], tuple[Any, ...]] | None = None
     baseline: bool = False  # speed-ups are against the fastest of these
     expected: Any = None  # its own right result, if that is not the first contender's
+    rest: float = 0  # seconds before its turn, beside those that all get
 
 
 class Figure(NamedTuple):
@@ -42,15 +43,17 @@ def _call(contender: Contender) -> tuple[Any, float, float]:
     return result, end - start, end - middle
 
 
-def _turn(contender: Contender, settle: float) -> tuple[Any, float, float]:
+def _turn(contender: Contender, settle: float, seconds: float) -> tuple[Any, float, float]:
     """The result, and the best times with and without conversion."""
-    time.sleep(settle)
+    time.sleep(settle + contender.rest)
     result, *first = _call(contender)
     times = [tuple(first)]
-    while sum(whole for whole, _ in times) < (1 if len(times) < 3 else settle / 2):
+    spent = first[0]
+    while spent < (1 if len(times) < 3 else seconds):
         del result
         result, *again = _call(contender)
         times.append(tuple(again))
+        spent += again[0]
     return result, min(whole for whole, _ in times), min(bare for _, bare in times)
 
 
@@ -62,7 +65,10 @@ def check(name: str, result: Any, expected: Any) -> float:
     return error
 
 
-def race(contenders: dict[str, Contender], rounds: int, settle: float) -> dict[str, Figure]:
+def race(
+    contenders: dict[str, Contender], rounds: int, settle: float, turn: float
+) -> dict[str, Figure]:
+    """Before each turn, idle threads get `settle` seconds to fall asleep. It lasts `turn` seconds."""
     times: dict[str, list[float]] = {}
     ratios: dict[str, list[float]] = {}
     errors: dict[str, float] = {}
@@ -70,7 +76,7 @@ def race(contenders: dict[str, Contender], rounds: int, settle: float) -> dict[s
     for _ in range(rounds):
         now = {}
         for name, contender in contenders.items():
-            result, now[name], bare = _turn(contender, settle)
+            result, now[name], bare = _turn(contender, settle, turn)
             if contender.convert:
                 now[name + CONVERTED] = bare
             if name not in errors:
@@ -85,7 +91,9 @@ def race(contenders: dict[str, Contender], rounds: int, settle: float) -> dict[s
         contenders = {
             name: contender
             for name, contender in contenders.items()
-            if name == "mmm" or now.get(name + CONVERTED, now[name]) < HOPELESS * baseline
+            if name == "mmm"
+            or contender.rest
+            or now.get(name + CONVERTED, now[name]) < HOPELESS * baseline
         }
     return {
         name: Figure(statistics.median(times[name]), statistics.median(ratios[name]), errors[name])

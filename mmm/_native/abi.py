@@ -6,7 +6,7 @@ from ctypes import Structure, c_double, c_int64, c_void_p
 from enum import IntEnum, auto
 from typing import Any
 
-ABI_VERSION = 10
+ABI_VERSION = 11
 MAX_BANDS = 16
 MAX_PLANS = 10
 SCALE_RUN = 64
@@ -95,15 +95,20 @@ class Step(Structure):
     )
 
 
+class Pool(Structure):
+    _fields_ = (*fields(c_void_p, "parallel thread_number"), ("team", c_int64))
+
+
 class Program(Structure):
     _fields_ = (
         ("steps", ctypes.POINTER(Step)),
         *fields(c_int64, "count addresses buffer_bytes threads"),
-        ("parallel", c_void_p),
-        *fields(c_int64, "team slice_nanoseconds"),
+        ("pool", Pool),
+        ("slice_nanoseconds", c_int64),
         ("stack", Stack),
         ("key", c_int64),
         ("sampling", Sampling),
+        ("task_nanoseconds", c_void_p),
         *fields(c_int64, "busy_threads scratch_bytes workspace_bytes"),
     )
 
@@ -120,6 +125,7 @@ RUNTIME_FUNCTIONS: Functions = {
     "mmm_cpu_model": (c_int64, []),
     "mmm_pool_place": (None, [ctypes.c_char_p, c_int64]),
     "mmm_pool_run": (None, [c_void_p, c_void_p, ctypes.c_uint, ctypes.c_uint]),
+    "mmm_pool_thread_number": (ctypes.c_int, []),
     "mmm_copy_spans": (None, [c_void_p, c_int64, c_void_p]),
     "mmm_spans_equal": (c_int64, [c_void_p, c_int64, c_void_p]),
 }

@@ -4,6 +4,7 @@ OpenBLAS stops its threads before a fork, and hangs if one of them is at work. S
 our products to leave BLAS, and new ones wait for the fork.
 """
 
+import contextvars
 import ctypes
 import functools
 import os
@@ -15,12 +16,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+_OPENBLAS_AFFIXES = [(prefix, suffix) for prefix in ("scipy_", "") for suffix in ("64_", "_64", "")]
 _CONTROL_NAMES = (
-    *(f"{p}openblas_%s_num_threads{s}" for p in ("scipy_", "") for s in ("64_", "_64", "")),
+    *(f"{prefix}openblas_%s_num_threads{suffix}" for prefix, suffix in _OPENBLAS_AFFIXES),
     "flexiblas_%s_num_threads",
     "bli_thread_%s_num_threads",
 )
 _MKL_NAMES = ("MKL_Get_Max_Threads", "MKL_Set_Num_Threads")
+_OTHERS = {
+    "FlexiBLAS": "flexiblas_get_num_threads",
+    "BLIS": "bli_thread_get_num_threads",
+    "MKL": _MKL_NAMES[0],
+}
 
 
 class Control(NamedTuple):
@@ -29,11 +36,28 @@ class Control(NamedTuple):
 
 
 @functools.cache
+def _numpy_library() -> ctypes.PyDLL:
+    """It finds the symbols of what it links to as well."""
+    core = sys.modules.get("numpy._core._multiarray_umath")
+    return ctypes.PyDLL((core or sys.modules["numpy.core._multiarray_umath"]).__file__)
+
+
+@functools.cache
+def identity() -> str:
+    """Which BLAS it is and, for OpenBLAS, which of its sets of kernels it chose."""
+    library = _numpy_library()
+    for name in (f"{prefix}openblas_get_corename{suffix}" for prefix, suffix in _OPENBLAS_AFFIXES):
+        if hasattr(library, name):
+            core = library[name]
+            core.restype = ctypes.c_char_p
+            return f"OpenBLAS {core().decode()}"
+    return next((name for name, symbol in _OTHERS.items() if hasattr(library, symbol)), "unknown")
+
+
+@functools.cache
 def control() -> Control:
     """Of BLAS's thread count, which is the whole process's. A BLAS that has none counts as 1."""
-    core = sys.modules.get("numpy._core._multiarray_umath")
-    path = (core or sys.modules["numpy.core._multiarray_umath"]).__file__
-    library = ctypes.PyDLL(path)  # finds the symbols of what it links to as well
+    library = _numpy_library()
     for names in (*((name % "get", name % "set") for name in _CONTROL_NAMES), _MKL_NAMES):
         if all(hasattr(library, name) for name in names):
             getter, setter = library[names[0]], library[names[1]]
@@ -75,6 +99,23 @@ os.register_at_fork(
 )
 
 
+def _in_errstate(function: Callable[..., Any], *arguments: Any) -> Any:
+    with np.errstate(all="ignore"):
+        return function(*arguments)
+
+
+def _quiet_context() -> contextvars.Context | None:
+    """From numpy 2 on. Running in a copy of it takes a twentieth of the time of `errstate`."""
+    if np.lib.NumpyVersion(np.__version__).major < 2:
+        return None
+    context = contextvars.Context()
+    context.run(np.seterr, all="ignore")
+    return context
+
+
+_quiet = _quiet_context()
+
+
 def call(threads: int, function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, with at most this many of BLAS's threads and no numpy warning."""
     caller = threading.get_ident()
@@ -83,8 +124,7 @@ def call(threads: int, function: Callable[..., Any], *arguments: Any) -> Any:
             _gate.inside[caller] = threads
             if _gate.unlimited or threads < control().get():
                 _gate.adjust()
-        with np.errstate(all="ignore"):
-            return function(*arguments)
+        return (_in_errstate if _quiet is None else _quiet.copy().run)(function, *arguments)
     finally:
         _gate.inside.pop(caller, None)
         if _gate.unlimited:

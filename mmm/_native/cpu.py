@@ -8,12 +8,13 @@ import importlib.util
 import os
 import platform
 import threading
+from collections.abc import Collection
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 CPUINFO_FILE = Path("/proc/cpuinfo")
-CACHE_FOLDER = Path("/sys/devices/system/cpu/cpu0/cache")
+CPU_FOLDER = Path("/sys/devices/system/cpu")
 SKYLAKE_SERVER = 6 << 8 | 85  # the model of Cascade Lake and Cooper Lake too
 _USUAL_CACHE_BYTES = {1: 32 << 10, 2: 512 << 10, 3: 8 << 20}
 
@@ -29,7 +30,6 @@ class Cpu(NamedTuple):
     machine: str
     flags: frozenset[str]  # empty when py-cpuinfo could not tell
     model: int  # family << 8 | model, of the CPU that has these flags
-    splits_512_bits: bool  # Zen 4 runs a 512-bit operation as two halves
     l1_bytes: int
     l2_bytes: int
     l3_bytes: int
@@ -83,16 +83,34 @@ def cache_sizes(folder: Path) -> dict[int, int]:
     return sizes
 
 
+def smallest_caches(cpus: Collection[int]) -> dict[int, int]:
+    """A chip with two kinds of core numbers one kind first."""
+    ends = [cache_sizes(CPU_FOLDER / f"cpu{cpu}" / "cache") for cpu in {min(cpus), max(cpus)}]
+    return {level: min(sizes[level] for sizes in ends) for level in _USUAL_CACHE_BYTES}
+
+
+@functools.cache
+def _siblings(cpu: int) -> str:
+    """The same for all hyperthreads of one core."""
+    try:
+        return (CPU_FOLDER / f"cpu{cpu}" / "topology" / "thread_siblings_list").read_text()
+    except (OSError, ValueError):
+        return f"only {cpu}"
+
+
+def count_cores(cpus: Collection[int]) -> int:
+    return len(set(map(_siblings, cpus)))
+
+
 @functools.cache
 def this_cpu() -> Cpu:
     found = _ask_cpuinfo()
-    caches = cache_sizes(CACHE_FOLDER)
+    caches = smallest_caches(os.sched_getaffinity(0))
     return Cpu(
         found.get("brand_raw") or "unknown",
         platform.machine(),
         frozenset(found.get("flags") or ()),
         found.get("family", 0) << 8 | found.get("model", 0),
-        (found.get("vendor_id_raw"), found.get("family")) == ("AuthenticAMD", 25),
         caches[1],
         caches[2],
         caches[3],

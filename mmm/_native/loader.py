@@ -100,8 +100,12 @@ class Library:
         size = {name: int(value) for name, value in self.facts.items() if name.isidentifier()}
         self.band, self.block = size["band"], size["block"]
         self.list_rows, self.list_slack = size["list_rows"], size["list_slack"]
-        self.panel_cols, self.group_rows = size["panel_cols"], size["group_rows"]
+        self.list_panel_cols, self.group_rows = size["list_panel_cols"], size["group_rows"]
+        self.bitmap_panel_cols = size["bitmap_panel_cols"]
         self.gemm_rows, self.gemm_cols = size["gemm_rows"], size["gemm_cols"]
+
+    def has_step(self, name: str) -> bool:
+        return f"step.{name}" in self.facts
 
 
 @functools.cache

@@ -5,7 +5,7 @@ import functools
 import struct
 from collections.abc import Callable
 from ctypes import Structure
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from . import abi
 from .abi import PAUSED
@@ -13,9 +13,22 @@ from .loader import REBUILD, BackendError, Library
 from .memory import CACHE_LINE, borrow, give_back
 
 Kept = TypeVar("Kept")
-Pool = tuple[int | None, int]  # a program's `parallel` and `team`
 
 SLICE_NANOSECONDS = 100_000_000  # a call pauses after this long, so that Ctrl-C is seen
+
+
+class Pool(NamedTuple):
+    """As abi.Pool, and fit for a key."""
+
+    parallel: int | None
+    thread_number: int | None
+    team: int
+
+    @classmethod
+    def of(cls, parallel: Any, thread_number: Any, team: int = 0) -> "Pool":
+        """From two C functions."""
+        first, second = (ctypes.cast(x, ctypes.c_void_p).value for x in (parallel, thread_number))
+        return cls(first, second, team)
 
 
 @functools.cache
@@ -107,7 +120,7 @@ class Builder:
     def finish(self, stack: abi.Stack | None = None) -> Program:
         steps = (abi.Step * len(self._steps))(*self._native_steps)
         sizes = len(steps), self.addresses, self._most_bytes, self._threads
-        native = abi.Program(steps, *sizes, *self._pool, SLICE_NANOSECONDS)
+        native = abi.Program(steps, *sizes, abi.Pool(*self._pool), SLICE_NANOSECONDS)
         if stack:
             native.stack = stack
         return Program(self.library, native, self._steps, self._kept)

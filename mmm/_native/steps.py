@@ -25,6 +25,7 @@ class Job(Structure):
 
     _fields_ = (
         *fields(c_int64, "m k n tile_rows tile_depth tile_cols base by_columns reads_when_due"),
+        *fields(c_int64, "block_cells threads"),
         *fields(Packed, "packed_a packed_b"),
         *fields(Matrix, "a b"),
         ("c", Output),
@@ -84,7 +85,7 @@ class Strided(Structure):
 
 
 class Elementwise(Structure):
-    _fields_ = (("shape", c_int64 * RANK), *fields(Strided, "out a b c"))
+    _fields_ = (("shape", c_int64 * RANK), *fields(Strided, "out a b c"), ("task_entries", c_int64))
 
 
 class Reduce(Structure):
@@ -138,5 +139,6 @@ class Attend(Structure):
         *fields(c_void_p, "log_totals sinks"),
         *fields(c_double, "scale cap floor"),
         *fields(Term, "first second third"),
-        ("status", c_void_p),
+        *fields(c_void_p, "status partial"),
+        ("parts", c_int64),
     )

@@ -134,9 +134,9 @@ def addressable(matrix: Array, dtype: np.dtype[Any]) -> Array:
     )
 
 
-def layout_key(policy: Hashable, a: Array, b: Array, same_start: bool) -> tuple[Hashable, ...]:
-    """All that a program's steps may depend on, of two arrays that are read where they lie."""
-    return policy, a.shape, a.strides, a.dtype, b.shape, b.strides, b.dtype, same_start
+def layout_key(policy: Hashable, a: Array, b: Array) -> tuple[Hashable, ...]:
+    """All that a program's steps may depend on, of two unrelated arrays that are read in place."""
+    return policy, a.shape, a.strides, a.dtype, b.shape, b.strides, b.dtype
 
 
 def are_transposes(a: Array, b: Array) -> bool:

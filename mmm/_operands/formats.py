@@ -21,6 +21,7 @@ class Tiling(NamedTuple):
     base: int = 1
     by_columns: bool = False
     reads_when_due: bool = False
+    block_cells: int = 1
 
 
 # The shape and dtype of the values, the index and the counts. "real" is the product's dtype.
@@ -31,6 +32,8 @@ class Format(NamedTuple):
     step: str
     # From the library, the tiling, A's rows or B's columns, and the depth.
     arrays: Callable[[Library, Tiling, int, int], Arrays]
+    # Of a form of B: all that it takes from the tiling.
+    variant: Callable[[Tiling], int] = lambda tiling: 0
 
     def offsets(self, library: Library, tiling: Tiling, size: int, k: int) -> list[int]:
         """Where each of the three arrays starts in one buffer, and where the last ends."""
@@ -61,6 +64,11 @@ def _row_lists(library: Library, tiling: Tiling, m: int, k: int) -> Arrays:
     return (entries, "real"), (entries, "uint16"), ((*cells, library.list_rows + 1), "int32")
 
 
+def _row_bitmaps(library: Library, tiling: Tiling, m: int, k: int) -> Arrays:
+    cell_bytes = library.list_rows * (8 + tiling.depth * library.itemsize) + CACHE_LINE
+    return (((ceil_div(m, library.list_rows), ceil_div(k, tiling.depth), cell_bytes), "uint8"),)
+
+
 def _blocked_rows(library: Library, tiling: Tiling, m: int, k: int) -> Arrays:
     slots = (ceil_div(k, library.block), m, min(library.block, k) + library.list_slack)
     return (slots, "real"), (slots, "uint16"), (slots[:2], "uint16")
@@ -80,7 +88,7 @@ def _live_vectors(library: Library, tiling: Tiling, n: int, k: int) -> Arrays:
 
 
 def _panels(library: Library, tiling: Tiling, n: int, k: int) -> Arrays:
-    return (((ceil_div(n, library.panel_cols), k | 1, library.panel_cols), "real"),)
+    return (((ceil_div(n, tiling.cols), k | 1, tiling.cols), "real"),)
 
 
 def _patterns(library: Library, tiling: Tiling, n: int, k: int) -> Arrays:
@@ -92,8 +100,9 @@ def _patterns(library: Library, tiling: Tiling, n: int, k: int) -> Arrays:
 NOTHING = Format("", lambda library, tiling, size, k: ())
 COLUMN_LISTS = Format("column_lists", _column_lists)
 ROW_LISTS = Format("row_lists", _row_lists)
+ROW_BITMAPS = Format("row_bitmaps", _row_bitmaps)
 BLOCKED_ROWS = Format("blocked_rows", _blocked_rows)
 ROW_GROUPS = Format("row_groups", _row_groups)
 LIVE_VECTORS = Format("live_vectors", _live_vectors)
-PANELS = Format("panels", _panels)
-PATTERNS = Format("patterns", _patterns)
+PANELS = Format("panels", _panels, lambda tiling: tiling.cols)
+PATTERNS = Format("patterns", _patterns, lambda tiling: tiling.base)

@@ -189,7 +189,8 @@ class Product(NamedTuple):
         """Equal for whole products that one program can do, each on its own `addresses`."""
         a, b, out_mask, (bias, activation) = self
         return (
-            layout_key(policy, a.array, b.array, self.is_gram),
+            layout_key(policy, a.array, b.array),
+            self.is_gram,
             a.mask and a.mask.key,
             b.mask and b.mask.key,
             out_mask and out_mask.key,

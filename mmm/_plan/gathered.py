@@ -13,7 +13,8 @@ from .._operands.gathered import Gathered
 from .._settings.policy import Policy
 from . import planes
 from .kernels import BY_ROLE
-from .problem import FEW_ROWS, SUM_BLOCK, Problem, Role
+from .kernels.gemv import BY_PARTS
+from .problem import FEW_ROWS, Problem, Role
 from .sample import sample, unsampled
 from .schedule import Choice, choose, useful_threads, with_kernel
 from .tiling import even
@@ -27,12 +28,6 @@ UNSAMPLED_TERMS = 1 << 24  # fewer multiply-adds would not repay a sample
 # Prices can be wrong, so threads get several tasks each, if those are no shorter than the first of
 # these and each has a pick. None is longer than the second, so that Ctrl-C is seen.
 TASKS_PER_THREAD, TASK_NANOSECONDS = 8, (400_000, 20_000_000)
-
-
-# For sums of floats that may come in any order: gemv_parts, with all depths in one part.
-STREAMS = BY_ROLE[Role.FEW_ROWS_BY_ROWS]._replace(
-    step="gemv_parts", tiling=planes.KERNEL.tiling, deepest=SUM_BLOCK
-)
 
 
 class Densities(NamedTuple):
@@ -75,8 +70,8 @@ def _choose(p: Problem, policy: Policy) -> Choice:
     if not (policy.method == "auto" and p.m <= FEW_ROWS and p.b_in_place):
         return choose(p, policy)
     choice = choose(p, policy.replace(method=few_rows.name))
-    may_stream = policy.any_order and f"step.{STREAMS.step}" in policy.library.facts
-    return with_kernel(STREAMS, p, policy) if may_stream and choice.kernel is few_rows else choice
+    may_stream = policy.any_order and policy.library.has_step(BY_PARTS.step)
+    return with_kernel(BY_PARTS, p, policy) if may_stream and choice.kernel is few_rows else choice
 
 
 def _plan(p: Problem, choice: Choice, policy: Policy) -> Plan:
@@ -94,7 +89,8 @@ def make_plans(gathered: Gathered, densities: Densities, policy: Policy) -> Plan
     share = max(picks * ceil_div(n, NARROWEST_SHARE) // policy.threads, LOWEST_SHARE)
     tallest = min(picks, FEW_ROWS if gathered.is_short else min(share, TALLEST))
 
-    problem = unsampled(product, policy.library)._replace(**densities._asdict(), is_batch=True)
+    problem = unsampled(product, policy.library)._replace(**densities._asdict())
+    problem = problem._replace(is_batch=True, b_cold=True)
     alone, plans = policy.replace(threads=1, use_blas=False), []
     for doublings in range((tallest - 1).bit_length() + 1):
         p = problem._replace(m=min(1 << doublings, tallest))

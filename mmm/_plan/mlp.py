@@ -4,9 +4,10 @@ from .._operands.operand import Product
 from .._settings.policy import Policy
 from . import planes
 from .kernels import BY_ROLE
+from .kernels.gemv import BY_PARTS
 from .problem import FEW_ROWS, SUM_BLOCK, UNPACKED_SLAB_DEPTH, Role
 from .sample import unsampled
-from .schedule import Choice, choose
+from .schedule import Choice, choose, with_kernel
 
 
 def runs_as_one(tokens: int, inputs: int, hidden: int, policy: Policy) -> bool:
@@ -17,4 +18,7 @@ def runs_as_one(tokens: int, inputs: int, hidden: int, policy: Policy) -> bool:
 def choose_by_role(product: Product, role: Role, policy: Policy) -> Choice:
     if planes.takes(product):
         return planes.choose(product, policy)
-    return choose(unsampled(product, policy.library), policy.replace(method=BY_ROLE[role].step))
+    p = unsampled(product, policy.library)
+    if role is Role.FEW_ROWS_BY_ROWS and BY_PARTS.suits(p, policy):
+        return with_kernel(BY_PARTS, p, policy)
+    return choose(p, policy.replace(method=BY_ROLE[role].step))

@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from .._operands.formats import NOTHING, Format, Tiling, ceil_div, round_up
 from .._settings.policy import Policy
+
+if TYPE_CHECKING:
+    from .bill import Bill
 
 # Packed operands hold at most this many depths at a time, which bounds their size, the scratch of
 # a task and the time it takes.
@@ -51,9 +54,14 @@ class Problem(NamedTuple):
     b_prepared: bool = False  # it keeps its packed forms
     b_bytes: float = 1  # of an entry, as a share of what the product computes in
     b_in_place: bool = False  # row-major, with no mask and all its columns
+    b_whole_rows: bool = True  # none is left out by a selection
     b_columns_in_place: bool = False  # column-major, with no mask and all its rows
     a_columns_in_place: bool = False
+    a_rows_in_place: bool = False
+    a_whole_columns: bool = True
     a_bytes: float = 1
+    a_cold: bool = False  # weights take turns, so are never in a cache
+    b_cold: bool = False
     a_listed: bool = False  # its row lists are kept
     b_listed: bool = False  # those of its transpose can be
     gram: bool = False  # B is A's transpose, so BLAS does half of the result
@@ -74,6 +82,10 @@ class Problem(NamedTuple):
             b_plain=self.a_plain,
             b_bytes=self.a_bytes,
             b_in_place=self.a_columns_in_place,
+            b_whole_rows=self.a_whole_columns,
+            b_columns_in_place=self.a_rows_in_place,
+            a_bytes=self.b_bytes,
+            a_cold=self.b_cold,
             a_listed=self.b_listed,
             transposed=True,
         )
@@ -81,6 +93,11 @@ class Problem(NamedTuple):
     @property
     def slab(self) -> int:
         return slab_depth(self.k)
+
+
+def stands_in_for_blas(p: Problem, policy: Policy) -> bool:
+    """Whether BLAS might take the operands as they are, and so no order of sums is expected."""
+    return policy.may_choose_blas and p.a_plain and p.b_plain and not (p.a_cold or p.b_cold)
 
 
 class Role(Enum):
@@ -96,15 +113,16 @@ class Kernel(NamedTuple):
     name: str  # the method
     step: str  # as its C++ file registers it
     tiling: Callable[[Problem, Policy], Tiling]  # of C, into tasks
-    price: Callable[[Problem, Policy, Tiling], float]  # nanoseconds of one core
+    count: Callable[["Bill", Problem, Tiling], None]  # adds what its own step does
     work: Callable[[Problem], float]  # the share of dense multiply-adds that it does
     a_format: Format = NOTHING
     b_format: Format = NOTHING
     # Whether it is a candidate for "auto", or for its method.
     suits: Callable[[Problem, Policy], bool] = lambda p, policy: True
-    flips: bool = False  # it skips single zeros of A, so transposed it skips those of B
+    flips: bool = False  # it may run transposed, to skip single zeros of B, or for a narrow C
     # Whether it reads nothing of B at a depth that is dead in all of A.
     passes_dead_depths: Callable[[Problem, Tiling], bool] = lambda p, tiling: False
+    splits_depths: bool = False  # each tile_depth is a task of its own
     role: Role | None = None
     deepest: int = UNPACKED_SLAB_DEPTH  # of a slab, if it packs no A
 

@@ -74,6 +74,10 @@ def unsampled(product: Product, library: Library) -> Problem:
         b_in_place=_rows_in_place(b),
         b_columns_in_place=_rows_in_place(b.transposed()),
         a_columns_in_place=_rows_in_place(a.transposed()),
+        b_whole_rows=b.rows is None,
+        a_rows_in_place=_rows_in_place(a),
+        a_whole_columns=a.cols is None,
+        b_cold=b.weights is not None,
         a_bytes=a.array.itemsize / library.itemsize,
         gram=product.is_gram,
     )

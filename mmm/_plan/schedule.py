@@ -1,31 +1,41 @@
 """Picks the cheapest way to do one Problem. Pure arithmetic, so its answers are cached."""
 
 import functools
+import math
 from typing import NamedTuple
 
 from .._operands.formats import NOTHING, ROW_LISTS, Tiling, ceil_div
 from .._settings.policy import Policy
-from . import prices
+from . import blas, passes
+from .bill import Bill
 from .kernels import BY_ROLE, KERNELS
-from .problem import FEW_ROWS, Kernel, Problem, Role
+from .problem import Kernel, Problem, Role
 from .sample import round_density
 
-# Below this many multiply-adds BLAS is done before a sample could be weighed.
-TINY = 1 << 20
+# Below this many multiply-adds, no kernel saves what planning a new shape costs.
+TINY = 1 << 17
+
+# Sampling pays if a kernel would save this share of BLAS's time on operands that are this live.
+SAMPLED_SHARE, HOPED_FOR = 0.15, 1 / 16
 
 # A thread is worth waking for this much work. Those of a host's team are awake already.
-NANOSECONDS_PER_THREAD, NANOSECONDS_PER_TEAM_THREAD = 20_000, 3_000
+NANOSECONDS_PER_THREAD, NANOSECONDS_PER_TEAM_THREAD = 8_000, 3_000
 
-JOINING_NANOSECONDS = 5_000  # handing out the work, and waiting for its last task
+# A host's team is entered whole or not at all. Work of less than this, for each of its threads,
+# stays on the caller.
+NANOSECONDS_TO_ENTER_TEAM = 500
 
-# What a native product spends on starting, beyond a dense one.
-NATIVE_OVERHEAD_NANOSECONDS = 600
+NARROW_VECTORS = 4  # a C with fewer across may do better transposed
+
+# A kernel that takes this many times the best one's time on one thread is not tried on more.
+HOPELESS = 2
 
 # The Python of a product that is planned anew each time, since its plan follows from a scan.
 PLANNING_NANOSECONDS = 250_000
+SCAN_NANOSECONDS = 30_000  # and that of a pass which is built and run once
 
 # A native kernel must promise this much more speed than BLAS, since the model can be wrong.
-MIN_SPEEDUP = 1.12
+MIN_SPEEDUP = 1.05
 
 # Or it may be this much slower, if BLAS's threads would spin on through a native product.
 SPINNING = 1.35
@@ -64,43 +74,91 @@ class Schedule(NamedTuple):
         return sum(part.choice.nanoseconds for part in self.parts)
 
 
+@functools.lru_cache(maxsize=1024)
 def is_plainly_dense(p: Problem, policy: Policy) -> bool:
     """Whether unmasked operands go to BLAS with no look at them."""
     if not policy.may_choose_blas:
         return policy.method == "dense"
-    if min(p.m, p.n) > 1:
-        return p.m * p.k * p.n < TINY
-    # A vector's zeros spare no cache line of a matrix that lies the other way.
-    spares = p.n > 1 and p.b_in_place if p.m == 1 else p.a_columns_in_place
-    return not spares or p.m * p.k * p.n < TINY // 8
+    if p.m * p.k * p.n < TINY:
+        return True
+    dense = with_blas(p, policy).nanoseconds
+    if dense > PLANNING_NANOSECONDS:  # of which a sample takes nothing
+        return False
+    # Only a vector's zeros leave whole depths dead.
+    depths = HOPED_FOR if p.m == 1 else 1
+    hoped = p._replace(a=HOPED_FOR, depths=depths, b=HOPED_FOR, b_entries=HOPED_FOR)
+    return choose(hoped, policy).nanoseconds > (1 - SAMPLED_SHARE) * dense
 
 
 def useful_threads(nanoseconds: float, policy: Policy) -> int:
-    each = NANOSECONDS_PER_TEAM_THREAD if policy.pool[1] else NANOSECONDS_PER_THREAD
+    if nanoseconds < policy.pool.team * NANOSECONDS_TO_ENTER_TEAM:
+        return 1
+    each = NANOSECONDS_PER_TEAM_THREAD if policy.pool.team else NANOSECONDS_PER_THREAD
     return max(1, min(policy.threads, int(nanoseconds / each)))
 
 
-def on_threads(nanoseconds: float, threads: int) -> float:
-    return nanoseconds / threads + (threads > 1) * JOINING_NANOSECONDS
+def bill_for(kernel: Kernel, p: Problem, policy: Policy, tiling: Tiling) -> Bill:
+    """Of all its steps, on as many of the policy's threads as it has tasks for."""
+    a_format = NOTHING if p.a_listed and kernel.a_format is ROW_LISTS else kernel.a_format
+    b_format = NOTHING if p.b_prepared else kernel.b_format
+    tasks = ceil_div(p.m, tiling.rows) * ceil_div(p.n, tiling.cols)
+    tasks *= ceil_div(p.k, tiling.depth) if kernel.splits_depths else 1
+    packs = (a_format is not NOTHING) + (b_format is not NOTHING)
+    if not packs:
+        policy = policy.replace(threads=min(policy.threads, tasks))
+    size, forms = policy.library.itemsize, (a_format, b_format)
+    bill = Bill(p, policy, sum(passes.packed_bytes(form, p, size, tiling) for form in forms))
+    slabs, helpers = ceil_div(p.k, kernel.slab_depth(p.k)), math.log2(bill.threads)
+    bill.add_unshared("team", calls=1, steps=slabs * (1 + packs))
+    bill.add_unshared("team", joins=helpers, meetings=helpers * (slabs * (1 + bool(packs)) - 1))
+    if a_format is not NOTHING:
+        passes.pack_a(bill, a_format, p, tiling)
+    if b_format is not NOTHING:
+        passes.pack_b(bill, b_format, p, tiling)
+    bill.step(tasks)
+    bill.add("team", tasks=tasks * slabs)
+    kernel.count(bill, p, tiling)
+    return bill
+
+
+def on_threads(kernel: Kernel, p: Problem, policy: Policy, threads: int) -> Choice:
+    policy = policy.replace(threads=threads)
+    tiling = kernel.tiling(p, policy)
+    bill, listed = bill_for(kernel, p, policy, tiling), p.a_listed and kernel.a_format is ROW_LISTS
+    nanoseconds = bill.nanoseconds(policy.prices.native)
+    return Choice(kernel, tiling, bill.threads, nanoseconds, p.transposed, listed)
+
+
+def _fastest(ways: list[tuple[Kernel, Problem]], policy: Policy) -> Choice:
+    choices = [on_threads(*way, policy, 1) for way in ways]
+    least = min(choice.nanoseconds for choice in choices)
+    for way, alone in list(zip(ways, choices, strict=True)):
+        threads = useful_threads(alone.nanoseconds, policy)
+        if threads > 1 and alone.nanoseconds <= least * HOPELESS * math.log2(threads):
+            choices.append(on_threads(*way, policy, threads))
+    return min(choices, key=lambda choice: choice.nanoseconds)
 
 
 def with_kernel(kernel: Kernel, p: Problem, policy: Policy) -> Choice:
-    alone = kernel.price(p, policy, kernel.tiling(p, policy.replace(threads=1)))
-    policy = policy.replace(threads=useful_threads(alone, policy))
-    tiling = kernel.tiling(p, policy)
-    threads, tasks = policy.threads, ceil_div(p.m, tiling.rows) * ceil_div(p.n, tiling.cols)
-    if kernel.a_format is kernel.b_format is NOTHING:
-        threads = min(threads, tasks)
-    cost = on_threads(kernel.price(p, policy, tiling), threads) + NATIVE_OVERHEAD_NANOSECONDS
-    return Choice(
-        kernel, tiling, threads, cost, p.transposed, p.a_listed and kernel.a_format is ROW_LISTS
-    )
+    return _fastest([(kernel, p)], policy)
 
 
 def with_blas(p: Problem, policy: Policy) -> Choice:
-    cost = prices.dense(p, policy)
-    threads = useful_threads(cost, policy)
-    return Choice(None, Tiling(p.m, p.k, p.n), threads, on_threads(cost, threads))
+    bill = blas.count(p, policy)
+    nanoseconds = bill.nanoseconds(policy.prices.blas)
+    for x in (passes.side_a(p), passes.side_b(p)):
+        if not x.plain:
+            nanoseconds += _pass_over(x, p, policy, writes=True)
+    return Choice(None, Tiling(p.m, p.k, p.n), bill.threads, nanoseconds)
+
+
+def _pass_over(x: passes.Side, p: Problem, policy: Policy, *, writes: bool) -> float:
+    """The time of a scan or a copy that is not part of a program."""
+    bill = Bill(p, policy)
+    passes.read(bill, x if x.by_rows else x.transposed())
+    bill.add("blocks", vectors=x.rows * x.cols / policy.library.lanes)
+    bill.move("stores", writes * x.rows * x.cols * policy.library.itemsize)
+    return bill.nanoseconds(policy.prices.native) + SCAN_NANOSECONDS
 
 
 def _or_blas(native: Choice, p: Problem, policy: Policy) -> Choice:
@@ -110,11 +168,9 @@ def _or_blas(native: Choice, p: Problem, policy: Policy) -> Choice:
     return native if margin * native.nanoseconds < blas.nanoseconds else blas
 
 
-@functools.lru_cache(maxsize=4096)
-def choose(p: Problem, policy: Policy) -> Choice:
+def ways_to_do(p: Problem, policy: Policy) -> list[tuple[Kernel, Problem]]:
+    """The kernels that the policy allows, each with the product or its transpose."""
     method = policy.method
-    if method == "dense":
-        return with_blas(p, policy)
 
     def is_asked(kernel: Kernel) -> bool:
         return method in ("auto", kernel.name)
@@ -122,11 +178,18 @@ def choose(p: Problem, policy: Policy) -> Choice:
     kernels = [k for k in KERNELS if is_asked(k) and k.suits(p, policy)]
     kernels = kernels or [k for k in KERNELS if k.step == method]
     ways = [(kernel, p) for kernel in kernels]
-    if not (p.transposed or p.is_batch) and (p.b_entries < 1 or p.n <= FEW_ROWS < p.m):
+    is_narrow = p.n < min(p.m, NARROW_VECTORS * policy.library.lanes)
+    if not (p.transposed or p.is_batch) and (p.b_entries < 1 or is_narrow):
         other = p.flipped()
         ways += [(k, other) for k in KERNELS if k.flips and is_asked(k) and k.suits(other, policy)]
-    best = min((with_kernel(*way, policy) for way in ways), key=lambda c: c.nanoseconds)
-    return _or_blas(best, p, policy)
+    return ways
+
+
+@functools.lru_cache(maxsize=4096)
+def choose(p: Problem, policy: Policy) -> Choice:
+    if policy.method == "dense":
+        return with_blas(p, policy)
+    return _or_blas(_fastest(ways_to_do(p, policy), policy), p, policy)
 
 
 def one_kernel(p: Problem, policy: Policy) -> Schedule:
@@ -164,8 +227,10 @@ def dropping_depths_pays(p: Problem, policy: Policy) -> bool:
     without = without._replace(
         a_plain=False, b_plain=False, b_prepared=False, b_listed=False, gram=False
     )
-    without = without._replace(b_columns_in_place=False)
-    cost = choose(without, policy).nanoseconds + prices.live_depths(p, policy) / policy.threads
+    without = without._replace(b_columns_in_place=False, b_whole_rows=False, a_rows_in_place=False)
+    cost = choose(without, policy).nanoseconds + _pass_over(
+        passes.side_a(p), p, policy, writes=False
+    )
     return cost + PLANNING_NANOSECONDS < WORTH_A_STEP * direct.nanoseconds
 
 

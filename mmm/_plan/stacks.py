@@ -8,7 +8,7 @@ from .._settings.policy import Policy
 from .problem import is_long_sum
 from .route import Route
 from .sample import sample
-from .schedule import TINY, for_stack
+from .schedule import for_stack
 
 # From this size on, the Python around one product of a stack does not show. From the second on, it
 # costs less than threads that are left without a product.
@@ -17,6 +17,11 @@ PRODUCTS_PER_THREAD = 4
 
 # Below this many multiply-adds, the checks around a BLAS product would show.
 SMALL_TERMS = 1 << 28
+
+# A stack with fewer goes to numpy with no look at it.
+UNSEEN_TERMS = 1 << 22
+# From this many on, a stack that is one tall product is not left for numpy to take matrix by matrix.
+TALL_TERMS = 1 << 20
 
 
 def goes_one_by_one(request: Request, policy: Policy) -> bool:
@@ -31,14 +36,13 @@ def goes_one_by_one(request: Request, policy: Policy) -> bool:
 def goes_to_numpy_unseen(request: Request, policy: Policy) -> bool:
     if not policy.may_choose_blas:
         return policy.method == "dense"
-    return request.terms < 4 * TINY
+    return request.terms < UNSEEN_TERMS
 
 
 def is_one_numpy_call(request: Request) -> bool:
     """Whether, if it goes to BLAS, numpy may as well have the operands just as they are."""
     a, b = request.a.array, request.b.array
-    # numpy would multiply a tall stack matrix by matrix.
-    most = TINY if request.is_one_product and a.ndim > 2 else SMALL_TERMS
+    most = TALL_TERMS if request.is_one_product and a.ndim > 2 else SMALL_TERMS
     return a.dtype == b.dtype == request.dtype and request.terms < most
 
 

@@ -82,6 +82,9 @@ def may_hold_nan(c: Array) -> bool:
     if c.size <= CHECKED_WHOLE:
         flat = c.ravel()
         return math.isnan(flat.dot(flat))
+    if c.ndim == 2:  # squares that overflow only cost time
+        row, column = c[0], c[:, 0]
+        return not math.isfinite(float(row.dot(row)) + float(column.dot(column)))
     return not math.isfinite(np.add.reduce(c[..., 0], None) + np.add.reduce(c[..., 0, :], None))
 
 

@@ -8,12 +8,11 @@ from .._native.program import Builder, Program
 from .._native.steps import Copy, Job, Packed
 from .._operands.formats import NOTHING
 from .._operands.operand import NO_EPILOGUE, Operand, Product, Slot
-from .._plan import planes
 from .._plan.schedule import Choice, Part, Schedule
 from .._plan.slabs import cut_into_slabs
 from .._settings.policy import Policy
 from .keep import kept_form, kept_lists, packed_at
-from .planes import add_planes
+from .parts import add_parts, add_total
 
 
 class Places(NamedTuple):
@@ -35,10 +34,10 @@ def new_builder(policy: Policy) -> Builder:
 
 def add_kernel(builder: Builder, choice: Choice, job: Job) -> None:
     assert choice.kernel is not None
-    if choice.kernel is not planes.KERNEL:
+    if not choice.kernel.splits_depths:
         builder.add(choice.kernel.step, job, choice.threads)
-    elif total := add_planes(builder, job, choice.threads, builder.buffer):
-        builder.add_small("planes_total", total)
+    elif total := add_parts(builder, choice.kernel.step, job, choice.threads, builder.buffer):
+        add_total(builder, total, choice.threads)
 
 
 def add_part(
@@ -62,7 +61,9 @@ def add_part(
     slabs = cut_into_slabs(policy.library, choice, m, k, n, prepared is None)
     a_at, b_at = builder.buffer(slabs.a_offsets[-1]), builder.buffer(slabs.b_offsets[-1])
     packed = packed_at(a_at, slabs.a_offsets), packed_at(b_at, slabs.b_offsets)
-    job = Job(0, 0, n, *choice.tiling, *packed, a.native(slots[0]), b.native(slots[1]))
+    job = Job(
+        0, 0, n, *choice.tiling, choice.threads, *packed, a.native(slots[0]), b.native(slots[1])
+    )
     # A plain vector is a row as much as a column.
     turned = choice.transposed and not (m == 1 and c.by_rows and c.plain and not epilogue.needed)
     target = c.native(places.c)

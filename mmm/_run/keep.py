@@ -8,7 +8,7 @@ from .._native import memory
 from .._native.memory import Array, address
 from .._native.program import Builder, run_step
 from .._native.steps import Job, Packed
-from .._operands.formats import PATTERNS, ROW_LISTS, Format, Tiling, round_up
+from .._operands.formats import ROW_LISTS, Format, Tiling, round_up
 from .._operands.operand import Operand
 from .._operands.weights import Lists
 from .._plan.problem import slab_depth
@@ -26,7 +26,7 @@ def kept_form(b: Operand, form: Format, tiling: Tiling, policy: Policy) -> list[
     """By slab."""
     assert b.kept is not None
     library, (k, n) = policy.library, b.shape
-    key = (library, form.step, tiling.base if form is PATTERNS else 0)
+    key = (library, form.step, form.variant(tiling))
     if key in b.kept.packed:
         return b.kept.packed[key]
     slabs, builder = [], Builder(library, policy.pool)
@@ -34,7 +34,7 @@ def kept_form(b: Operand, form: Format, tiling: Tiling, policy: Policy) -> list[
         depth = min(slab_depth(k), k - first)
         offsets = form.offsets(library, tiling, n, depth)
         buffer = memory.Buffer(offsets[-1])
-        job = Job(0, depth, n, *tiling, b=b.native())
+        job = Job(0, depth, n, *tiling, policy.threads, b=b.native())
         job.b.rows_first, job.packed_b = first, packed_at(buffer.address, offsets)
         slabs.append((buffer, job.packed_b))
         builder.add(form.step, job, policy.threads, waits=False)

@@ -1,6 +1,5 @@
 """The settings of one call, resolved."""
 
-import ctypes
 import dataclasses
 import functools
 from typing import Any
@@ -11,6 +10,7 @@ from .._native.loader import Library
 from .._native.placement import usable_cpus
 from .._native.program import Pool
 from . import config
+from .prices import Prices, prices_in_use
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class Policy:
     cpu: Cpu
     threads: int
     pool: Pool
-    blas_vector_bytes: int  # this CPU's widest, whichever back end is named
+    prices: Prices
     reproducible: bool  # the user's setting
     use_blas: bool  # whether "auto" may hand a product to it
     method: str = "auto"  # one of METHODS, or the step of a kernel that users cannot name
@@ -31,6 +31,11 @@ class Policy:
     @property
     def may_choose_blas(self) -> bool:
         return self.use_blas and self.method == "auto"
+
+    @property
+    def reorders(self) -> bool:
+        """Whether the caller expects no order of sums."""
+        return self.any_order or self.may_choose_blas
 
     @functools.lru_cache(maxsize=1024)  # noqa: B019 (policies are few, and hold no array)
     def replace(self, **changes: Any) -> "Policy":
@@ -43,7 +48,7 @@ _shared = functools.lru_cache(maxsize=1024)(Policy)
 @functools.lru_cache(maxsize=256, typed=True)
 def _resolve(
     state: object,
-    cpus: int,
+    cpus: object,
     itemsize: int,
     method: str,
     backend: object,
@@ -51,9 +56,9 @@ def _resolve(
     exact: object,
 ) -> Policy:
     library = loader.load(config.setting("backend", backend), itemsize)
-    pool = ctypes.cast(loader.runtime().mmm_pool_run, ctypes.c_void_p).value, 0
+    pool = Pool.of(loader.runtime().mmm_pool_run, loader.runtime().mmm_pool_thread_number)
     count, reproducible = config.thread_count(threads), config.setting("reproducible", exact)
-    machine = library, this_cpu(), count, pool, loader.widest_vector_bytes()
+    machine = library, this_cpu(), count, pool, prices_in_use(library.backend)
     return _shared(*machine, reproducible, not reproducible, method, False, False)
 
 

@@ -1,4 +1,4 @@
-"""How many threads this process should use: affinity, cgroup quota, OpenMP's variable, and
+"""How many threads this process should use: cores, affinity, cgroup quota, OpenMP's variable, and
 threadpoolctl."""
 
 import contextlib
@@ -11,6 +11,10 @@ from pathlib import Path, PurePosixPath
 from .._native import loader
 from .._native.placement import usable_cpus
 from .._version import __version__
+
+# The default is a thread for each core, since hyperthreads share its arithmetic and its caches. But
+# a virtual machine with two CPUs often calls them one core, whatever they run on.
+FEWEST = 2
 
 limit: int | None = None  # threadpoolctl's
 
@@ -49,9 +53,9 @@ def cgroup_cores(root: Path = Path("/")) -> float:
 def allowed(wanted: int | str) -> int:
     """The count for a setting, under threadpoolctl's limit."""
     if isinstance(wanted, str):
-        cores = min(usable_cpus(), cgroup_cores())
-        outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-        wanted = math.ceil(min(cores, int(outermost) or cores) if outermost.isdecimal() else cores)
+        cpus, outermost = usable_cpus(), os.environ.get("OMP_NUM_THREADS", "").partition(",")[0]
+        asked = int(outermost) if outermost.strip().isdecimal() else 0
+        wanted = math.ceil(min(asked or max(cpus.cores, FEWEST), cpus.count, cgroup_cores()))
     return min(wanted, limit or wanted)
 
 

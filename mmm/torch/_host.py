@@ -11,6 +11,7 @@ import torch
 from torch import _C, Tensor, is_grad_enabled, nn
 from torch.autograd import forward_ad
 
+from .._native.program import Pool
 from .._settings.policy import Policy, resolve
 
 LIBRARY = torch.library.Library("mmm", "FRAGMENT")
@@ -33,7 +34,7 @@ _PLAIN_TYPES = (Tensor, nn.Parameter)
 
 
 @functools.cache
-def _openmp_entry() -> int | None:
+def _openmp() -> Pool | None:
     """torch's threads spin on every core between its operations, so the kernels run on them.
 
     This looks where the dynamic linker does: a preloaded OpenMP comes before torch's own.
@@ -41,13 +42,17 @@ def _openmp_entry() -> int | None:
     for library in (None, str(Path(torch.__file__).parent / "lib" / "libtorch_cpu.so")):
         with contextlib.suppress(OSError, AttributeError):
             entry = ctypes.CDLL(library, os.RTLD_NOLOAD | os.RTLD_LAZY).GOMP_parallel
-            return ctypes.cast(entry, ctypes.c_void_p).value
+            # Another runtime's numbers would seat two threads alike.
+            found = (ctypes.c_char_p * 4)()  # a Dl_info, which starts with the file's name
+            if ctypes.CDLL(None).dladdr(entry, found) and found[0]:
+                own = ctypes.CDLL(os.fsdecode(found[0]), os.RTLD_NOLOAD | os.RTLD_LAZY)
+                return Pool.of(entry, own.omp_get_thread_num)
     return None
 
 
 @functools.lru_cache(maxsize=64)
 def _on_team(policy: Policy, team: int) -> Policy:
-    pool = (_openmp_entry(), team) if _openmp_entry() else policy.pool
+    pool = openmp._replace(team=team) if (openmp := _openmp()) else policy.pool
     return policy.replace(threads=min(policy.threads, team), pool=pool)
 
 

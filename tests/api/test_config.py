@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import mmm
+from mmm._native import cpu, placement
 from mmm._settings import config, threads
 
 BEST = mmm.available_backends()[0]
@@ -93,9 +94,26 @@ def test_a_context_is_for_one_thread_or_task():
     ("text", "expected"), [("1", 1), ("", 8), ("4,3,2", 4), ("x", 8), ("0", 8), ("99", 8)]
 )
 def test_threads_follow_openmps_variable(monkeypatch, text, expected):
-    monkeypatch.setattr(threads, "usable_cpus", lambda: 8)
+    monkeypatch.setattr(threads, "usable_cpus", lambda: placement.Cpus(8, 8))
     monkeypatch.setattr(threads, "cgroup_cores", lambda: float("inf"))
     monkeypatch.setenv("OMP_NUM_THREADS", text)
+    assert mmm.get_config()["threads"] == expected
+
+
+@pytest.mark.parametrize(
+    ("cpus", "variable", "expected"),
+    [(range(16), "", 8), (range(6), "", 6), (range(16), "12", 12), ([0, 8], "", 2), ([30], "", 1)],
+)
+def test_the_default_is_a_thread_for_each_core(monkeypatch, tmp_path, cpus, variable, expected):
+    for number in range(16):
+        (folder := tmp_path / f"cpu{number}" / "topology").mkdir(parents=True)
+        (folder / "thread_siblings_list").write_text(f"{number % 8},{number % 8 + 8}\n")
+    monkeypatch.setattr(cpu, "CPU_FOLDER", tmp_path)
+    monkeypatch.setattr(cpu, "_siblings", cpu._siblings.__wrapped__)
+    found = placement.Cpus(len(cpus), cpu.count_cores(cpus))
+    monkeypatch.setattr(threads, "usable_cpus", lambda: found)
+    monkeypatch.setattr(threads, "cgroup_cores", lambda: float("inf"))
+    monkeypatch.setenv("OMP_NUM_THREADS", variable)
     assert mmm.get_config()["threads"] == expected
 
 
@@ -129,6 +147,6 @@ def test_threads_follow_the_cgroup_quota(monkeypatch, tmp_path, groups, files, e
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     cores = threads.cgroup_cores(tmp_path)
-    monkeypatch.setattr(threads, "usable_cpus", lambda: 8)
+    monkeypatch.setattr(threads, "usable_cpus", lambda: placement.Cpus(8, 8))
     monkeypatch.setattr(threads, "cgroup_cores", lambda: cores)
     assert mmm.get_config()["threads"] == expected

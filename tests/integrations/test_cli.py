@@ -50,7 +50,7 @@ def test_each_suite_writes_figures_and_a_plot(tmp_path, suite):
     found = json.loads(report.read_text())
     assert {"cpu", "versions", "threads", "backend"} <= found.keys()
     assert found["suites"][suite]
-    for case in found["suites"][suite]:
+    for case in (x for x in found["suites"][suite] if "summary" not in x):
         # In one round, every speed-up is one baseline's time over the contender's own.
         results = case["results"].values()
         baselines = [r["speedup"] * r["seconds"] for r in results]
@@ -86,7 +86,7 @@ def test_a_wrong_product_stops_the_benchmark():
     x = np.ones((4, 4))
     contenders = rivals.field(x, x, ("numpy",)) | {"liar": timing.Contender(lambda: x)}
     with pytest.raises(timing.WrongProductError, match="liar"):
-        timing.race(contenders, 1, 0)
+        timing.race(contenders, 1, 0, 0)
 
 
 @pytest.mark.parametrize(

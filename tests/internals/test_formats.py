@@ -27,7 +27,7 @@ def pack(form, x, side, tiling):
         np.full(shape, 99, x.dtype if dtype == "real" else dtype)
         for shape, dtype in form.arrays(policy.library, tiling, size, k)
     ]
-    job = Job(size, k, size, *tiling)
+    job = Job(size, k, size, *tiling, threads=16)
     job.a = job.b = operand.native()
     job.packed_a = job.packed_b = Packed(*map(memory.address, arrays))
     run_step(policy.library, policy.pool, form.step, job, 2)
@@ -50,13 +50,24 @@ def test_blocked_rows(x):
 
 def test_row_lists(x):
     values, index, starts = pack(formats.ROW_LISTS, x, "a", Tiling(32, 112, 0))
-    step = resolve(x.itemsize).library.panel_cols * x.itemsize // 8
+    step = resolve(x.itemsize).library.list_panel_cols * x.itemsize // 8
     for i, j in np.ndindex(starts.shape[:2]):
         cell = x[32 * i : 32 * (i + 1), 112 * j : 112 * (j + 1)]
         ends = np.count_nonzero(cell, axis=1).cumsum()
         assert_equal(starts[i, j, : len(cell) + 1], [0, *ends])
         assert_equal(index[i, j, : ends[-1]], np.nonzero(cell)[1] * step)
         assert_equal(values[i, j, : ends[-1]], cell[cell != 0])
+
+
+@pytest.mark.parametrize("depth", [48, 64])
+def test_row_bitmaps(x, depth):
+    (cells,) = pack(formats.ROW_BITMAPS, x, "a", Tiling(32, depth, 0))
+    for i, j in np.ndindex(cells.shape[:2]):
+        cell = x[32 * i : 32 * (i + 1), depth * j : depth * (j + 1)]
+        words, values = cells[i, j, :256].reshape(32, 8), cells[i, j, 256:].view(x.dtype)
+        bits = np.unpackbits(words[: len(cell)], axis=1, bitorder="little")
+        assert_equal(bits, padded(cell != 0, 64)[:, 0])
+        assert_equal(values[: np.count_nonzero(cell)], cell[cell != 0])
 
 
 def test_column_lists(x, lanes):
@@ -88,8 +99,10 @@ def test_live_vectors(x, lanes):
         assert_equal(values[strip, used], vectors[live, strip])
 
 
-def test_panels(x):
-    (values,) = pack(formats.PANELS, x, "b", Tiling(0, 0, 0))
+@pytest.mark.parametrize("panel", ["list_panel_cols", "bitmap_panel_cols"])
+def test_panels(x, panel):
+    width = getattr(resolve(x.itemsize).library, panel)
+    (values,) = pack(formats.PANELS, x, "b", Tiling(0, 0, width))
     assert_equal(values[:, : len(x)], padded(x, values.shape[2]).swapaxes(0, 1))
 
 

@@ -10,13 +10,14 @@ from helpers import NATIVE, assert_equal, integers, operands, real_operands
 import mmm
 from mmm._native import abi, loader, program, steps
 from mmm._native.memory import address
-from mmm._native.program import Builder
+from mmm._native.program import Builder, Pool
 from mmm._operands.operand import NO_EPILOGUE, Operand, Product
 from mmm._run.product import multiply
 from mmm._settings import policy as policies
 from mmm._settings.policy import resolve
 
 Parallel = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
+Number = ctypes.CFUNCTYPE(ctypes.c_int)
 
 
 @pytest.fixture
@@ -49,7 +50,7 @@ def run_chain(chain, x):
     return results[-1]
 
 
-@pytest.mark.parametrize("threads", [1, 2, 5, 64])
+@pytest.mark.parametrize("threads", [1, 2, 5, 9, 64, 100])
 def test_each_step_waits_for_the_last_and_binds_its_own_slots(backend, dtype, rng, threads):
     x = integers(rng, (300, 300), dtype)
     assert_equal(run_chain(transposing_chain(x, 41, threads), x), x.T)
@@ -58,7 +59,7 @@ def test_each_step_waits_for_the_last_and_binds_its_own_slots(backend, dtype, rn
 @pytest.mark.parametrize("arrivals", [1, 3, 9])
 def test_a_program_enters_its_threads_once_and_needs_none_of_them(rng, arrivals):
     """Here they come one after another, so a barrier would never open."""
-    x, entries = integers(rng, (300, 300)), []
+    x, entries, numbers = integers(rng, (300, 300)), [], iter([3, 0, 7, 1, 2, 4, 5, 6, 8])
 
     @Parallel
     def one_by_one(work, argument, threads, flags):
@@ -66,7 +67,8 @@ def test_a_program_enters_its_threads_once_and_needs_none_of_them(rng, arrivals)
         for _ in range(arrivals):
             ctypes.CFUNCTYPE(None, ctypes.c_void_p)(work)(argument)
 
-    chain = transposing_chain(x, 7, 4, (ctypes.cast(one_by_one, ctypes.c_void_p).value, 0))
+    number = Number(lambda: next(numbers))
+    chain = transposing_chain(x, 7, 4, Pool.of(one_by_one, number))
     chain.native.slice_nanoseconds = 1 << 60
     assert_equal(run_chain(chain, x), x.T)
     assert entries == [4]
@@ -84,7 +86,7 @@ def test_helpers_round_as_the_caller_does(rng):
         modes.append(libm.fegetround())
         libm.fesetround(callers)
 
-    pool = ctypes.cast(helper_alone, ctypes.c_void_p).value, 2
+    pool = Pool.of(helper_alone, loader.runtime().mmm_pool_thread_number, 2)
     policy, helped = resolve(4, "rows", threads=2).replace(pool=pool), np.empty((300, 300), "f")
     libm.fesetround(upward[platform.machine()])
     try:
@@ -97,7 +99,7 @@ def test_helpers_round_as_the_caller_does(rng):
     assert not np.array_equal(alone, mmm.matmul(a, b, method="rows"))
 
 
-@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("threads", [1, 3, 20])
 @pytest.mark.parametrize("method", NATIVE)
 def test_a_product_goes_on_after_it_pauses(backend, pauses, rng, method, threads):
     a, b = operands(rng, 70, 17000, 70)
@@ -105,7 +107,7 @@ def test_a_product_goes_on_after_it_pauses(backend, pauses, rng, method, threads
     assert pauses
 
 
-@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("threads", [1, 3, 20])
 def test_a_long_stack_goes_on_after_it_pauses(backend, pauses, rng, threads):
     a, b = integers(rng, (30, 1, 9, 512)), integers(rng, (2, 512, 64))
     assert_equal(mmm.matmul(a, b, method="rows", threads=threads), a @ b)

@@ -70,7 +70,7 @@ def test_zeros_are_skipped_and_a_token_costs_few_calls(monkeypatch):
     assert len(python_calls(layer.forward, x[:1])) <= 14
     runs = kernel_runs(monkeypatch)
     layer(x[:1])
-    assert runs[0].program.native.team == torch.get_num_threads()
+    assert runs[0].program.native.pool.team == torch.get_num_threads()
 
 
 @pytest.mark.parametrize("x", [torch.ones(2, 41), torch.ones(40).double(), torch.ones(())])

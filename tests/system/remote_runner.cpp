@@ -22,7 +22,10 @@ int main(int, char** argv) {
   const mmm_call* call = static_cast<mmm_call*>(shared);
   for (char byte; read(0, &byte, 1) == 1;) {
     mmm_program* program = const_cast<mmm_program*>(call->program);
-    program->parallel = reinterpret_cast<mmm_parallel>(dlsym(runtime, "mmm_pool_run"));
+    program->pool = {reinterpret_cast<decltype(&mmm_pool_run)>(dlsym(runtime, "mmm_pool_run")),
+                     reinterpret_cast<decltype(&mmm_pool_thread_number)>(
+                         dlsym(runtime, "mmm_pool_thread_number")),
+                     0};
     if (reinterpret_cast<decltype(&mmm_prepare)>(dlsym(kernels, "mmm_prepare"))(program)) return 1;
     int64_t status = entry("mmm_run")(call);
     while (status == MMM_PAUSED) status = entry("mmm_resume")(call);

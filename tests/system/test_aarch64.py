@@ -10,7 +10,17 @@ import subprocess
 import decoding_steps
 import numpy as np
 import pytest
-from helpers import NATIVE, ROOT, assert_equal, build, needs, real_operands, relocated, run
+from helpers import (
+    NATIVE,
+    ROOT,
+    ROWS_STEPS,
+    assert_equal,
+    build,
+    needs,
+    real_operands,
+    relocated,
+    run,
+)
 
 import mmm
 from mmm._native import abi, loader
@@ -109,7 +119,7 @@ def test_every_kernel_gives_the_x86_bits(arm, dtype, rng):
     ):
         a, b = (share(np.array(z, order=order)) for z in (x, y))
         expected = mmm.matmul(a, b, backend="avx2", reproducible=True, **masks)
-        for method in (*NATIVE, "rows_by_blocks"):
+        for method in (*NATIVE, *ROWS_STEPS):
             out.fill(np.nan)
             request = make_request(a, b, *map(masks.get, ("a_mask", "b_mask", "out_mask")))
             stacks.run(request, out, policy.replace(method=method))

@@ -4,8 +4,8 @@ import functools
 
 from ..._operands.formats import Tiling, ceil_div
 from ..._settings.policy import Policy
-from .. import prices
-from ..prices import vector_prices
+from .. import passes
+from ..bill import Bill
 from ..problem import Kernel, Problem
 from ..tiling import cut, even
 
@@ -27,22 +27,29 @@ def _tiling(p: Problem, policy: Policy) -> Tiling:
     return Tiling(height, even(p.k, deepest, library.line_cols), cols)
 
 
-def _price(p: Problem, policy: Policy, tiling: Tiling, ordered: bool = True) -> float:
-    own, lanes = vector_prices(policy), policy.library.lanes
-    price, padding = (own.transpose, lanes / 2) if ordered else (own.from_l2, UNORDERED_PADDING)
+def _count(bill: Bill, p: Problem, tiling: Tiling, ordered: bool = True) -> None:
+    lanes, chunks = bill.library.lanes, ceil_div(p.k, tiling.depth)
     across, down = ceil_div(p.n, tiling.cols), ceil_div(p.m, tiling.rows)
-    multiply = p.m * (p.kept * p.n + across * padding) * p.k / lanes * price
-    read_a = across * prices.scan(p, policy, p.m * p.k, transpose=not p.a_by_rows)
-    read_b = down * prices.scan(p, policy, p.k * p.n, transpose=p.b_by_rows)
-    return multiply + read_a + read_b + p.m * p.n + prices.write(p, policy, tiling)
+    entries = p.m * (p.kept * p.n + across * (lanes / 2 if ordered else UNORDERED_PADDING))
+    bill.add(
+        "dots" if ordered else "dots_unordered",
+        terms=entries * p.k / lanes,
+        ends=entries * (p.k % lanes if ordered else bool(p.k % lanes)),
+        entries=entries * chunks,
+        listed=p.m * p.n,
+        copied=down * p.n * ceil_div(p.k, lanes) * (p.b_by_rows or tiling.rows > bill.library.band),
+    )
+    passes.read(bill, passes.side_a(p), tiling.depth, across)
+    passes.read(bill, passes.side_b(p).transposed(), tiling.depth, down)
+    passes.write(bill, p, tiling.cols)
 
 
-_KERNEL = Kernel("dots", "dots", _tiling, _price, lambda p: p.kept)
+_KERNEL = Kernel("dots", "dots", _tiling, _count, lambda p: p.kept)
 VARIANTS = [
     _KERNEL._replace(suits=lambda p, policy: p.kept < 1 or policy.method == "dots"),
     _KERNEL._replace(
         step="dots_unordered",
-        price=functools.partial(_price, ordered=False),
+        count=functools.partial(_count, ordered=False),
         suits=lambda p, policy: policy.any_order,
     ),
 ]

@@ -4,14 +4,13 @@ import math
 
 from ..._operands.formats import Tiling, ceil_div, round_up
 from ..._settings.policy import Policy
-from .. import prices
+from .. import passes
+from ..bill import Bill
 from ..problem import Kernel, Problem
 from ..tiling import even
 
 DEPTH_BYTES = 1024  # of a row of A; enough that loading and storing the sums does not show
 TALLEST = 768  # rows that share a packed block of B, and whose sums still come from L3 in time
-PER_BYTE_OF_BLAS = 1.05  # its multiply-adds, where both use the same vectors
-SHORT_RUNS = 1.7  # what reading B costs, a block's width at a time
 
 
 def _tiling(p: Problem, policy: Policy) -> Tiling:
@@ -28,18 +27,26 @@ def _tiling(p: Problem, policy: Policy) -> Tiling:
     return Tiling(rows, even(p.k, DEPTH_BYTES // library.itemsize, library.lanes), cols)
 
 
-def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
-    library = policy.library
-    per_byte = prices.BLAS_PER_BYTE[library.vector_bytes] * prices.at_peak(
-        policy, library.vector_bytes
+def _count(bill: Bill, p: Problem, tiling: Tiling) -> None:
+    library, width = bill.library, bill.library.gemm_cols
+    down, across = ceil_div(p.m, tiling.rows), ceil_div(p.n, tiling.cols)
+    groups, chunks = ceil_div(p.m, library.gemm_rows), ceil_div(p.k, tiling.depth)
+    whole, rest = divmod(p.n + width // 2 - 1, width)
+    narrow = max(0, ceil_div(rest - width // 2 + 1, library.lanes))  # vectors of a last panel
+    vectors, panels = whole * width // library.lanes + narrow, whole + bool(narrow)
+    bill.add(
+        "gemm",
+        terms=round_up(p.m, 2) * p.k * vectors,
+        loads=groups * p.k * vectors,
+        narrow=groups * p.k * bool(narrow),
+        tiles=groups * chunks * panels,
+        sums=round_up(p.m, library.gemm_rows) * vectors,
+        groups=groups * chunks * across,
+        copied=across * p.m * ceil_div(p.k, library.lanes),
     )
-    terms = round_up(p.m, 2) * p.k * round_up(p.n, library.gemm_cols)
-    read_a = ceil_div(p.n, tiling.cols) * prices.scan(
-        p, policy, p.m * p.k, transpose=not p.a_by_rows
-    )
-    read_b = SHORT_RUNS * ceil_div(p.m, tiling.rows) * prices.read_b(p, policy)
-    multiply = terms * library.itemsize * per_byte * PER_BYTE_OF_BLAS
-    return multiply + read_a / 2 + read_b + prices.write(p, policy, tiling)
+    passes.read(bill, passes.side_a(p), tiling.depth, across)
+    passes.pack_blocks(bill, p, tiling.depth, tiling.cols, width, down)
+    passes.write(bill, p, tiling.cols)
 
 
-VARIANTS = [Kernel("gemm", "gemm", _tiling, _price, lambda p: 1)]
+VARIANTS = [Kernel("gemm", "gemm", _tiling, _count, lambda p: 1)]

@@ -1,67 +1,126 @@
-"""Rows: part of a row of C stays in registers, and A's zeros are skipped."""
+"""Rows: part of a row of C stays in registers, and A's zeros are skipped.
 
-from ..._operands.formats import NOTHING, PANELS, ROW_LISTS, Tiling, ceil_div, round_up
+A is in lists or in bitmaps, and B is packed whole or by each task, which makes four variants.
+"""
+
+import functools
+
+from ..._native.loader import Library
+from ..._operands.formats import (
+    NOTHING,
+    PANELS,
+    ROW_BITMAPS,
+    ROW_LISTS,
+    Format,
+    Tiling,
+    ceil_div,
+    round_up,
+)
 from ..._settings.policy import Policy
-from .. import prices
-from ..prices import vector_prices
+from .. import passes
+from ..bill import Bill, outgrows
 from ..problem import Kernel, Problem
-from ..tiling import cut, even
+from ..tiling import cut, cut_for_blocks, even
 
 PANEL_SHARE_OF_L1 = 7 / 8  # the rest is for the lists and the sums
+BITMAP_SHARE_OF_L1 = 3 / 4  # its sums pass through more often
+WORD_BITS = 64
 WANTED_LIST = 14  # non-zeros; for fewer, a deeper panel in L2 beats a shallow one in L1
 DEEPEST = 1024  # what a list's 16-bit offsets reach
+DEEPEST_BLOCK = 512  # beyond which it would be too narrow to read quickly
 TALLEST = 512  # rows whose sums stay in L2 beside the panel
+TALLEST_WITH_BLOCKS = 1024
+BLOCKS_SHARE_OF_L2 = 3 / 4  # for a block and its sums
+COLUMN_BYTES = 2048  # of a column-major B, that are read at a time
 FEWEST_VECTORS = 4  # fewer sums wait for each other, and take as long
-LIST_ENTRY = 1.5  # its size, in entries
 B_BYTES_IN_L3 = 8 << 20  # a larger B is read once, and A's lists again for each panel
+REMEMBERED_LISTS = 4096  # whose lengths a CPU learns, as it meets them with each panel
 
 
-def _tiling(p: Problem, policy: Policy) -> Tiling:
-    library, width = policy.library, policy.library.panel_cols
-    in_l1 = int(policy.cpu.l1_bytes * PANEL_SHARE_OF_L1) // (width * library.itemsize)
-    deepest = min(max(in_l1, round(WANTED_LIST / p.a)), DEEPEST)
+def _width(form: Format, library: Library) -> int:
+    return library.list_panel_cols if form is ROW_LISTS else library.bitmap_panel_cols
+
+
+def _depth(form: Format, p: Problem, policy: Policy, deepest: int) -> int:
+    library = policy.library
+    in_l1 = policy.cpu.l1_bytes / (_width(form, library) * library.itemsize)
+    if form is ROW_BITMAPS:
+        fits = max(int(in_l1 * BITMAP_SHARE_OF_L1) // library.line_cols, 1) * library.line_cols
+        return min(WORD_BITS, fits, round_up(p.slab, library.line_cols))
+    wanted = max(int(in_l1 * PANEL_SHARE_OF_L1), round(WANTED_LIST / p.a))
+    return even(p.slab, min(wanted, deepest), library.line_cols)
+
+
+def _tiling(form: Format, p: Problem, policy: Policy) -> Tiling:
+    library, width = policy.library, _width(form, policy.library)
     height, _ = cut(p, policy.threads, (TALLEST, width), (library.list_rows, width))
-    by_columns = p.slab * p.n * library.itemsize > B_BYTES_IN_L3
-    return Tiling(height, even(p.slab, deepest, library.line_cols), width, by_columns=by_columns)
+    by_columns = p.slab * p.n * library.itemsize > B_BYTES_IN_L3 and form is ROW_LISTS
+    return Tiling(height, _depth(form, p, policy, DEEPEST), width, by_columns=by_columns)
 
 
-def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
-    own, library = vector_prices(policy), policy.library
-    in_l1 = min(1, policy.cpu.l1_bytes / (tiling.depth * tiling.cols * library.itemsize))
-    per_vector = in_l1 * own.from_l1 + (1 - in_l1) * own.from_l2
-    panels = ceil_div(p.n, tiling.cols)
-    vectors = max(round_up(p.n, tiling.cols // 2) / library.lanes, FEWEST_VECTORS)
-    per_row = p.a * p.k * vectors * per_vector + panels * ceil_div(p.k, tiling.depth) * prices.LIST
-    multiply = p.m * per_row
-    scan = prices.list_a(p, policy, prices.LISTED, transpose=not p.a_by_rows)
-    if p.a_listed:
-        scan = prices.move(p, policy, LIST_ENTRY * p.a * p.m * p.k)
-    return multiply + scan + prices.pack_b(p, policy, 1) + prices.write(p, policy, tiling)
+def _block_tiling(form: Format, p: Problem, policy: Policy) -> Tiling:
+    library, width = policy.library, _width(form, policy.library)
+    depth = _depth(form, p, policy, DEEPEST_BLOCK)
+    cells = 1 if p.b_by_rows else ceil_div(min(COLUMN_BYTES // library.itemsize, p.slab), depth)
+    room = int(policy.cpu.l2_bytes * BLOCKS_SHARE_OF_L2) // library.itemsize
+    tallest = min(TALLEST_WITH_BLOCKS, max(room // width - cells * depth, room // width // 2))
+    height = min(p.m, tallest)
+    widest = room // (height + 2 * cells * depth) if p.b_by_rows else width
+    if form is ROW_LISTS:  # whose sums are seldom touched
+        widest = max(widest, min(2 * width, room // (height + cells * depth)))
+    height, cols = cut_for_blocks(p, policy.threads, (tallest, widest), (library.list_rows, width))
+    when_due = policy.cpu.prefetches_stall_loads
+    return Tiling(height, depth, cols, reads_when_due=when_due, block_cells=cells)
 
 
-def _block_tiling(p: Problem, policy: Policy) -> Tiling:
-    """A block of B fills a third of L2, beside the next one and the sums."""
-    own, library = _tiling(p, policy), policy.library
-    widest = policy.cpu.l2_bytes // 3 // (own.depth * library.itemsize)
-    cols = even(p.n, widest, library.panel_cols)
-    return Tiling(own.rows, own.depth, cols, reads_when_due=policy.cpu.prefetches_stall_loads)
+def _count_cells(form: Format, bill: Bill, p: Problem, tiling: Tiling) -> None:
+    library, width = bill.library, _width(form, bill.library)
+    panels, entries = ceil_div(p.n, width), p.a * p.m * p.k
+    vectors = round_up(p.n, width // 4) / library.lanes
+    lists = p.m * ceil_div(p.k, tiling.depth)
+    cell_bytes = min(tiling.depth, p.k) * width * library.itemsize
+    bill.add(
+        "list_rows" if form is ROW_LISTS else "bitmap_rows",
+        terms=entries * vectors,
+        far_terms=entries * vectors * outgrows(cell_bytes, bill.policy.cpu.l1_bytes) ** 2,
+        waits=entries * max(0, FEWEST_VECTORS - vectors / panels) * panels,
+        entries=entries * panels,
+        lists=lists * panels,
+        unknown=lists * panels * (p.a < 1) * outgrows(lists, REMEMBERED_LISTS),
+        sums=(lists - p.m) * vectors,
+        cells=ceil_div(p.m, library.list_rows) * ceil_div(p.k, tiling.depth) * panels,
+        fetched=ceil_div(p.m, tiling.rows) * p.k * vectors,
+    )
+    listed = passes.packed_bytes(form, p, library.itemsize, tiling)
+    own = listed * min(1, tiling.rows / p.m)
+    bill.add("reread", bytes=listed * panels * outgrows(own, bill.policy.cpu.l2_bytes / 2))
+    bill.move("packed", listed, cold=p.a_listed and form is ROW_LISTS)
+    passes.write(bill, p, width)
 
 
-def _block_price(p: Problem, policy: Policy, tiling: Tiling) -> float:
-    """In place of a pass that packs B, each task reads it once."""
-    whole = _price(p, policy, _tiling(p, policy)) - prices.pack_b(p, policy, 1)
-    return whole + ceil_div(p.m, tiling.rows) * prices.STREAMED * prices.read_b(p, policy)
+def _count(form: Format, bill: Bill, p: Problem, tiling: Tiling) -> None:
+    _count_cells(form, bill, p, tiling)
+    panels = passes.packed_bytes(PANELS, p, bill.library.itemsize, tiling)
+    bill.move("packed", panels, cold=p.b_prepared)
+    bill.move("packed", panels * (ceil_div(p.m, tiling.rows) - 1) * (not tiling.by_columns))
 
 
-_KERNEL = Kernel("rows", "rows", _tiling, _price, lambda p: p.a, ROW_LISTS, PANELS, flips=True)
+def _count_with_blocks(form: Format, bill: Bill, p: Problem, tiling: Tiling) -> None:
+    _count_cells(form, bill, p, tiling)
+    block = tiling.block_cells * tiling.depth, tiling.cols
+    passes.pack_blocks(bill, p, *block, _width(form, bill.library), ceil_div(p.m, tiling.rows))
 
-VARIANTS = [
-    _KERNEL._replace(suits=lambda p, policy: not p.is_batch),
-    _KERNEL._replace(
-        step="rows_by_blocks",
-        tiling=_block_tiling,
-        price=_block_price,
-        b_format=NOTHING,
-        suits=lambda p, policy: p.is_batch,
-    ),
-]
+
+def _variants(form: Format, step: str) -> list[Kernel]:
+    tiling, count, block_tiling, block_count = (
+        functools.partial(function, form)
+        for function in (_tiling, _count, _block_tiling, _count_with_blocks)
+    )
+    whole = Kernel("rows", step, tiling, count, lambda p: p.a, form, PANELS, flips=True)
+    by_blocks = whole._replace(
+        step=f"{step}_by_blocks", tiling=block_tiling, count=block_count, b_format=NOTHING
+    )
+    return [whole._replace(suits=lambda p, policy: not p.is_batch), by_blocks]
+
+
+VARIANTS = [*_variants(ROW_LISTS, "rows"), *_variants(ROW_BITMAPS, "bitmap_rows")]

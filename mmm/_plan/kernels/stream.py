@@ -2,8 +2,8 @@
 
 from ..._operands.formats import Tiling, ceil_div, round_up
 from ..._settings.policy import Policy
-from .. import prices
-from ..prices import vector_prices
+from .. import passes
+from ..bill import Bill
 from ..problem import Kernel, Problem, Role
 from ..tiling import cut
 
@@ -14,7 +14,7 @@ WANTED_GROUP = 8  # non-zeros; for a very few rows memory is the limit, and this
 DENSE_ROWS, DENSE_SHARE = 4, 0.4  # from this share on, that many rows share each load of B
 # Up to this many sparse rows wait for memory, so a group and the next one must stay in L2.
 MEMORY_BOUND_ROWS, MEMORY_BOUND_DEPTH = 16, 16
-DENSE_START, SPARSE_START = 9, 4  # what a group of depths costs, in depths
+SEGMENT = 8  # vectors of sums, of one row
 
 
 def _tiling(p: Problem, policy: Policy) -> Tiling:
@@ -32,18 +32,41 @@ def _tiling(p: Problem, policy: Policy) -> Tiling:
     return Tiling(height, min(band if short_lists else band // 2, depth), cols)
 
 
-def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
-    own, rows = vector_prices(policy), tiling.rows
-    live = min(p.depths, 1 - (1 - p.a) ** rows) if p.b_by_rows else 1
-    if rows > DENSE_ROWS and p.a * rows > DENSE_SHARE * live * round_up(rows, DENSE_ROWS):
-        terms = round_up(p.m, DENSE_ROWS) * live * (1 + DENSE_START / tiling.depth)
-        per_vector = terms * own.in_registers
+def _count(bill: Bill, p: Problem, tiling: Tiling) -> None:
+    library, lanes = bill.library, bill.library.lanes
+    down, across = ceil_div(p.m, tiling.rows), ceil_div(p.n, tiling.cols)
+    rows, vectors = p.m / down, ceil_div(p.n, lanes)
+    live = min(p.depths, 1 - (1 - p.a / p.depths) ** rows) if p.b_by_rows else 1
+    groups = ceil_div(round(live * p.k) + 1, tiling.depth)
+    # Past its last whole segment, a tile goes four vectors and then one at a time.
+    own = ceil_div(vectors, across)
+    singles = across * (own % (SEGMENT // 2) + (own > 0 and bool(p.n % lanes)) / across)
+    padded, entries = round_up(min(p.m, tiling.rows), DENSE_ROWS), p.a * p.m * p.k
+    if rows > DENSE_ROWS and p.a * rows > DENSE_SHARE * live * padded:
+        bill.add(
+            "stream",
+            dense_terms=down * padded * live * p.k * vectors,
+            dense_copied=down * live * p.k * vectors,
+            dense_sums=down * padded * groups * vectors,
+        )
     else:
-        per_vector = p.m * (p.a + SPARSE_START * live / tiling.depth) * own.from_l2
-    read_b = prices.STREAMED * live * prices.read_b(p, policy)
-    read_a = prices.list_a(p, policy, prices.LISTED, transpose=not p.a_by_rows)
-    reads = ceil_div(p.n, tiling.cols) * read_a + ceil_div(p.m, rows) * read_b
-    return per_vector * p.k * prices.vectors(p, policy) + reads + prices.write(p, policy, tiling)
+        segments = p.m * groups * vectors / SEGMENT
+        bill.add("stream", terms=entries * vectors, segments=segments, unknown=segments * (p.a < 1))
+    bill.add(
+        "stream",
+        single_terms=entries * singles,
+        partial_terms=entries * bool(p.n % lanes),
+        single_sums=p.m * groups * singles,
+        lists=across * p.m * groups,
+        entries=across * entries,
+        copied=across * p.m * ceil_div(p.k, lanes),
+        moved=across * p.m * live * p.k * (live < 1),
+        fetched=down * live * p.k * vectors,
+    )
+    passes.read(bill, passes.side_a(p), passes.LINE // 2, across)
+    passes.read(bill, passes.side_b(p), tiling.cols, down * live)
+    bill.move("in_place", down * live * p.k * p.n * p.b_bytes * library.itemsize, cold=p.b_cold)
+    passes.write(bill, p, tiling.cols)
 
 
 def passes_dead_depths(p: Problem, tiling: Tiling) -> bool:
@@ -51,7 +74,7 @@ def passes_dead_depths(p: Problem, tiling: Tiling) -> bool:
 
 
 _KERNEL = Kernel(
-    "stream", "stream", _tiling, _price, lambda p: p.a, passes_dead_depths=passes_dead_depths
+    "stream", "stream", _tiling, _count, lambda p: p.a, passes_dead_depths=passes_dead_depths
 )
 VARIANTS = [
     _KERNEL._replace(flips=True),

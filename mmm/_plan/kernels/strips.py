@@ -2,8 +2,8 @@
 
 from ..._operands.formats import COLUMN_LISTS, LIVE_VECTORS, Tiling, ceil_div, round_up
 from ..._settings.policy import Policy
-from .. import prices
-from ..prices import vector_prices
+from .. import passes
+from ..bill import Bill, outgrows
 from ..problem import Kernel, Problem
 from ..tiling import cut, even
 
@@ -14,6 +14,7 @@ STRIP_SHARE_OF_L1 = 11 / 16  # the rest is for the lists, which pass through
 WANTED_LIST = 24  # non-zeros, past which the start of a list no longer shows
 ROW_UNIT = 16  # whole quads and cache lines
 QUAD_PADDING = 1.5  # the zeros that fill a list's last quad, on average
+REMEMBERED_PAIRS = 4096  # whose lengths a CPU learns
 
 # A packing task's depths. Short runs of A are slow to read, and long ones outgrow L2.
 FEWEST_DEPTHS, MOST_LINES = 128, 32
@@ -34,13 +35,29 @@ def _tiling(p: Problem, policy: Policy) -> Tiling:
     return Tiling(rows, even(p.slab, deepest, library.band), cols)
 
 
-def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
-    pairs = p.b * p.k * prices.vectors(p, policy) * ceil_div(p.m, tiling.rows)
-    length = p.a * min(p.m, tiling.rows) + QUAD_PADDING
-    multiply = pairs * (length * vector_prices(policy).stored + prices.LIST + prices.PASSED_VECTOR)
-    per_entry = prices.SCATTERED if p.a_by_rows else prices.LISTED
-    scan = prices.list_a(p, policy, per_entry, transpose=False)
-    return multiply + scan + prices.pack_b(p, policy, p.b) + prices.write(p, policy, tiling)
+def _count(bill: Bill, p: Problem, tiling: Tiling) -> None:
+    library, strips = bill.library, ceil_div(p.n, bill.library.lanes)
+    down = ceil_div(p.m, tiling.rows)
+    found, height = p.b * p.k * strips * down, p.m / down
+    pairs = found * (1 - (1 - p.a) ** height)
+    terms = found * p.a * height + pairs * QUAD_PADDING
+    lists = passes.packed_bytes(COLUMN_LISTS, p, library.itemsize, tiling)
+    bill.add(
+        "strips",
+        terms=terms,
+        far_terms=terms * outgrows(lists / down, bill.policy.cpu.l2_bytes / 2),
+        found=found,
+        pairs=pairs,
+        short_pairs=pairs * (1 - outgrows(height, SHORTEST / 4)),  # that wait for the one before
+        unknown=pairs * (p.a < 1) * outgrows(p.a * height, 4) * outgrows(found, REMEMBERED_PAIRS),
+        blocks=strips * down * ceil_div(p.k, library.block),
+        sums=strips * down * tiling.rows,
+    )
+    bill.move("packed", lists)
+    vectors = passes.packed_bytes(LIVE_VECTORS, p, library.itemsize, tiling)
+    bill.move("packed", vectors, cold=p.b_prepared)
+    bill.move("packed", vectors * (down - 1))
+    passes.write(bill, p, tiling.cols)
 
 
 VARIANTS = [
@@ -48,7 +65,7 @@ VARIANTS = [
         "strips",
         "strips",
         _tiling,
-        _price,
+        _count,
         lambda p: p.a * p.b,
         COLUMN_LISTS,
         LIVE_VECTORS,

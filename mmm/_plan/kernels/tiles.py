@@ -2,14 +2,13 @@
 
 from ..._operands.formats import LIVE_VECTORS, ROW_GROUPS, Tiling, ceil_div
 from ..._settings.policy import Policy
-from .. import prices
-from ..prices import vector_prices
+from .. import passes
+from ..bill import Bill, outgrows
 from ..problem import Kernel, Problem
 from ..tiling import cut
 
 GROUP_SHARE_OF_L1 = 3 / 4  # the rest is for B's vectors, which pass through
 TALLEST, WIDEST_LINES = 240, 32  # the sums then fit L2 or come from L3 in long runs
-TILE_START = 3 * prices.LIST  # a loop of unknown length, and loading and storing its sums
 
 
 def _tiling(p: Problem, policy: Policy) -> Tiling:
@@ -25,22 +24,33 @@ def _tiling(p: Problem, policy: Policy) -> Tiling:
     return Tiling(height, depth, cols)
 
 
-def _price(p: Problem, policy: Policy, tiling: Tiling) -> float:
-    library, strips = policy.library, prices.vectors(p, policy)
-    per_term = vector_prices(policy).in_registers * prices.at_peak(policy, library.vector_bytes)
-    per_tile = p.b * p.k * library.group_rows * per_term + ceil_div(p.k, tiling.depth) * TILE_START
-    multiply = ceil_div(p.m, library.group_rows) * strips * p.kept_tiles * per_tile
-    scan = prices.scan(p, policy, p.m * p.k, transpose=p.a_by_rows) + prices.move(
-        p, policy, p.m * p.k
+def _count(bill: Bill, p: Problem, tiling: Tiling) -> None:
+    library, strips = bill.library, ceil_div(p.n, bill.library.lanes)
+    down, across = ceil_div(p.m, tiling.rows), ceil_div(p.n, tiling.cols)
+    groups, chunks = ceil_div(p.m, library.group_rows), ceil_div(p.k, tiling.depth)
+    tiles = groups * strips * p.kept_tiles
+    bill.add(
+        "tiles",
+        terms=tiles * p.b * p.k * library.group_rows,
+        tiles=tiles * chunks,
+        unknown=tiles * chunks * (p.b < 1),
+        sums=groups * strips,
+        groups=groups * across * chunks,
+        copied=down * p.b * p.k * strips,
+        blocks=down * strips * ceil_div(p.k, library.block),
     )
-    listing = p.b * p.k * strips * ceil_div(p.m, tiling.rows) * prices.PASSED_VECTOR
-    return (
-        multiply + listing + scan + prices.pack_b(p, policy, p.b) + prices.write(p, policy, tiling)
-    )
+    rows = passes.packed_bytes(ROW_GROUPS, p, library.itemsize, tiling)
+    bill.move("packed", rows)
+    again = rows * (across - 1) * outgrows(rows / down, bill.policy.cpu.l2_bytes / 2)
+    bill.add("reread", bytes=again)
+    vectors = passes.packed_bytes(LIVE_VECTORS, p, library.itemsize, tiling)
+    bill.move("packed", vectors, cold=p.b_prepared)
+    bill.move("packed", vectors * (down - 1))
+    passes.write(bill, p, tiling.cols)
 
 
 VARIANTS = [
     Kernel(
-        "tiles", "tiles", _tiling, _price, lambda p: p.b * p.kept_tiles, ROW_GROUPS, LIVE_VECTORS
+        "tiles", "tiles", _tiling, _count, lambda p: p.b * p.kept_tiles, ROW_GROUPS, LIVE_VECTORS
     )
 ]

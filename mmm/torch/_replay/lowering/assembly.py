@@ -2,17 +2,17 @@
 
 import math
 from collections import defaultdict
-from ctypes import Structure
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...._native import abi, steps
-from ...._native.memory import Array, address
+from ...._native.memory import CACHE_LINE, Array, address
 from ...._native.program import Builder, Program
 from ...._native.storages import NARROW
 from ...._operands.arrays import numpy_dtype
+from ...._operands.formats import ceil_div, round_up
 from ...._operands.gathered import Gathered
 from ...._operands.lower import Lowered
 from ...._operands.operand import Epilogue, Operand
@@ -23,7 +23,7 @@ from ...._plan.problem import FEW_ROWS
 from ...._plan.route import find_route
 from ...._run.build import Places, add_part
 from ...._run.gathered import IndexPlaces, add_gathered, table_bytes
-from ...._run.planes import add_planes, parts_bytes
+from ...._run.parts import Total, add_parts, add_total
 from ...._settings.policy import Policy
 from ..cache import Place
 from ..prelude import Node
@@ -182,7 +182,12 @@ class _Assembler:
                 skip = sum(i * axis[side] for i, axis in zip(index, outer, strict=True))
                 at = starts[side - 1] + skip * dtype.itemsize
                 parts.append(steps.Strided(at, _STORAGES[dtype], 0, inner[side]))
-            self._builder.add_small(step.name, steps.Elementwise(inner[0], *parts))
+            native, entries = steps.Elementwise(inner[0], *parts), math.prod(inner[0])
+            if (threads := decoding.threads_for_entries(entries, self._policy.threads)) == 1:
+                self._builder.add_small(step.name, native)
+            else:
+                native.task_entries = ceil_div(entries, threads)
+                self._builder.add(step.name, native, threads)
 
     def _add_top(self, step: Top) -> None:
         (rows, count), top = step.x.shape, step.out.shape[1]
@@ -228,7 +233,9 @@ class _Assembler:
         (keys, values), rows = self._pasts(step.place), step.queries.shape[0]
         head_rows = rows // keys.heads
         native = steps.Attend(keys, values, head_rows, status=abi.STATUS_SLOT)
-        native.task_rows = decoding.attention_rows(keys.heads, head_rows, self._policy)
+        native.task_rows, native.parts = decoding.attention_tasks(
+            keys.heads, head_rows, self._policy
+        )
         native.queries = self._floats(step.queries, keys.heads * head_rows * keys.width)
         native.out = self._floats(step.out, rows * values.width)
         native.scale, native.cap, native.floor = step.scale, step.cap, step.floor
@@ -248,10 +255,19 @@ class _Assembler:
             fills = term.when is not None, bool(term.when)
             setattr(native, name, steps.Term(*at, _STORAGES[term.dtype], *fills, term.value))
         self._builder.add("attend", native, self._policy.threads)
+        if native.parts > 1:
+            nbytes = rows * native.parts * (CACHE_LINE + round_up(4 * values.width, CACHE_LINE))
+            native.partial = self._room(nbytes)
+            add_total(
+                self._builder,
+                Total("attend_total", native, native.partial, nbytes),
+                self._policy.threads,
+            )
+            self._free[nbytes].append(native.partial)
 
     def _add_products(self, group: list[Product]) -> None:
         builder, policy, waits = self._builder, self._policy, True
-        totals: list[tuple[str, Structure, int, int]] = []  # steps, and the room that they read
+        totals: list[Total] = []
         for step in group:
             product, c = _matrices(step), Operand(np.empty(step.out.shape, np.float32))
             (m, k, n), bias = product.sizes, step.bias
@@ -267,19 +283,13 @@ class _Assembler:
             tiling, threads = decoding.by_depths(m, k, n, policy)
             job = steps.Job(m, k, n, *tiling, a=product.a.native(x_at), b=product.b.native())
             job.c = product.epilogue.output(c.native(out_at), bias_at)
-            if step.weights.in_planes:
-                if total := add_planes(builder, job, threads, self._room, waits=waits):
-                    totals.append(("planes_total", total, total.parts, parts_bytes(job)))
-            else:
-                if (parts := math.ceil(k / tiling.depth)) > 1:
-                    job.c.matrix.data = parts_at = self._room(nbytes := parts * m * n * 4)
-                    reduction = steps.Reduce(1, parts, m * n, parts_at, out_at, 1)
-                    totals.append(("sum", reduction, parts_at, nbytes))
-                builder.add("gemv_parts", job, threads, waits=waits)
+            name = "planes" if step.weights.in_planes else "gemv_parts"
+            if total := add_parts(builder, name, job, threads, self._room, waits=waits):
+                totals.append(total)
             waits = False
-        for name, parameters, room, nbytes in totals:
-            builder.add_small(name, parameters)
-            self._free[nbytes].append(room)
+        for index, total in enumerate(totals):
+            add_total(builder, total, policy.threads, follows=totals[index - 1] if index else None)
+            self._free[total.nbytes].append(total.room)
 
 
 def _shown(step: Product | GatheredProduct) -> tuple[Operand, Array | None]:

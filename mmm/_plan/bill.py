@@ -1,0 +1,63 @@
+"""The cost model. A way to multiply is a bill of counts: multiply-adds, lists started, bytes moved.
+
+Its time is those counts times prices, which `mmm tune` fits to measured times. So a count needs
+only to grow as some cost does, and no constant here is a time.
+"""
+
+import math
+
+from .._operands.formats import ceil_div
+from .._settings.policy import Policy
+from .._settings.prices import Table
+from .problem import Problem
+
+# Caches beyond L2 are shared with other cores and tenants, so their stated size says little. The fit
+# finds how much dearer a byte is once a product has outgrown each of these.
+LARGE_BYTES, HUGE_BYTES = 8 << 20, 32 << 20
+
+
+def outgrows(size: float, room: float) -> float:
+    """The share of reads that miss a cache, which rises smoothly from 0 to 1."""
+    return size * size / (size * size + room * room)
+
+
+class Bill:
+    """Of a product on the policy's threads. Each count is of all threads' work."""
+
+    def __init__(self, p: Problem, policy: Policy, packed_bytes: float = 0) -> None:
+        self.policy, self.library, self.threads = policy, policy.library, policy.threads
+        self.items: list[tuple[str, float, dict[str, float]]] = []  # a group, a share and counts
+        self._share = 1 / self.threads
+        entries = p.k * (p.m * p.a_bytes + p.n * p.b_bytes) + p.m * p.n
+        size = entries * self.library.itemsize + packed_bytes
+        self._misses = (
+            outgrows(size / self.threads, policy.cpu.l2_bytes),
+            outgrows(size, LARGE_BYTES),
+            outgrows(size, HUGE_BYTES),
+        )
+
+    def step(self, tasks: int) -> None:
+        """What follows is shared out in so many tasks, and the busiest thread's share counts."""
+        self._share = ceil_div(tasks, self.threads) / tasks
+
+    def add(self, group: str, **counts: float) -> None:
+        self.items.append((group, self._share, counts))
+
+    def add_unshared(self, group: str, **counts: float) -> None:
+        self.items.append((group, 1, counts))
+
+    def move(self, group: str, nbytes: float, runs: float = 0, *, cold: bool = False) -> None:
+        """Bytes that lie in so many runs. Cold ones are in no cache, however few they are."""
+        l2, large, huge = (1, 1, 1) if cold else self._misses
+        self.add(group, past_l2=nbytes * l2, large=nbytes * large, huge=nbytes * huge)
+        self.add(group, runs=runs * l2, far_runs=runs * huge)
+        # Cores share the way to memory, so this part shrinks slowly as they are added.
+        self.items.append((group, 1 / math.sqrt(self.threads), {"crowded": nbytes * huge}))
+
+    def nanoseconds(self, prices: Table) -> float:
+        total = 0.0
+        for group, share, counts in self.items:
+            own = prices[group]
+            for name, count in counts.items():
+                total += share * count * own[name]
+        return total

@@ -1,0 +1,150 @@
+"""The counts of what kernels have in common: reading, packing and writing."""
+
+from typing import NamedTuple
+
+from .._operands import formats
+from .._operands.formats import Format, Tiling, ceil_div, round_up
+from .bill import Bill
+from .problem import Problem
+
+LINE = 2048  # entries of a row that a pass reads at a time
+TASK_ENTRIES = 4096  # the fewest that a packing pass gives to a task
+INDEX_BYTES = 2  # beside each value of a list
+STAGED_ROWS = 32  # that a transposed result is written at a time
+
+
+class Side(NamedTuple):
+    """An operand, as a pass reads it."""
+
+    rows: int
+    cols: int
+    by_rows: bool
+    entry: float  # its size, as a share of what the product computes in
+    plain: bool
+    cold: bool = False
+
+    def transposed(self) -> "Side":
+        return Side(self.cols, self.rows, not self.by_rows, *self[3:])
+
+
+def side_a(p: Problem) -> Side:
+    return Side(p.m, p.k, p.a_by_rows, p.a_bytes, p.a_plain, p.a_cold)
+
+
+def side_b(p: Problem) -> Side:
+    return Side(p.k, p.n, p.b_by_rows, p.b_bytes, p.b_plain, p.b_cold)
+
+
+def read(bill: Bill, x: Side, width: int = LINE, times: float = 1, height: int = 0) -> None:
+    """Its rows, `width` entries at a time. A column-major one is turned `height` rows at a time."""
+    library, lanes = bill.library, bill.library.lanes
+    across, vectors = ceil_div(x.cols, width), ceil_div(x.cols, lanes)
+    rows, entries = times * x.rows, times * x.rows * x.cols
+    if x.by_rows:
+        runs = rows * across if across > 1 else 0
+        bill.add("read", lines=rows * across, ends=rows * bool(x.cols % lanes))
+    else:
+        down = ceil_div(x.rows, height or library.band)
+        columns, squares = times * vectors * lanes * down, times * round_up(x.rows, lanes) * vectors
+        runs = columns if down > 1 else 0
+        if height:
+            bill.add("read", turned_directly=squares, columns=columns)
+        else:
+            ends = times * vectors * lanes * bool(x.rows % lanes)
+            bill.add("read", turned=squares, columns=columns, lines=rows * across, ends=ends)
+    if x.entry < 1:
+        bill.add("read", widened=rows * vectors)
+    elif not x.plain:
+        bill.add("read", masked=rows * vectors)
+    bill.move("loads", entries * x.entry * library.itemsize, runs, cold=x.cold)
+
+
+def pack_blocks(bill: Bill, p: Problem, depth: int, width: int, panel: int, times: int = 1) -> None:
+    """Copying B into panels, a block at a time."""
+    is_direct = p.b_plain and p.n >= panel and p.k >= bill.library.lanes
+    read(bill, side_b(p), width, times, depth * is_direct)
+    vectors = times * p.k * round_up(p.n, panel) / bill.library.lanes
+    bill.add("blocks", vectors=vectors, ends=times * p.k * bool(p.n % panel))
+
+
+def packed_bytes(form: Format, p: Problem, itemsize: int, tiling: Tiling) -> float:
+    """What a pass fills of a form's room."""
+    if form is formats.NOTHING:
+        return 0
+    if form is formats.ROW_GROUPS:
+        return p.m * p.k * itemsize
+    if form is formats.ROW_BITMAPS:
+        return p.m * p.k * (p.a * itemsize + 1 / 8)
+    if form is formats.LIVE_VECTORS:
+        return p.b * p.k * p.n * itemsize
+    if form in (formats.PANELS, formats.PATTERNS):
+        return p.k * round_up(p.n, tiling.cols) * itemsize
+    return p.a * p.m * p.k * (itemsize + INDEX_BYTES)
+
+
+def _leave(bill: Bill, nbytes: float) -> None:
+    """A packed form, which another core may read."""
+    bill.move("stores", nbytes)
+    bill.add("team", handed_bytes=nbytes * (1 - 1 / bill.threads))
+
+
+def pack_a(bill: Bill, form: Format, p: Problem, tiling: Tiling) -> None:
+    library, x = bill.library, side_a(p)
+    bill.step(ceil_div(p.m * p.k, TASK_ENTRIES))
+    vectors, entries = p.m * ceil_div(p.k, library.lanes), p.a * p.m * p.k
+    if form is formats.ROW_GROUPS:
+        rows = round_up(p.m, library.group_rows)
+        if p.a_by_rows:
+            read(bill, x)
+            whole, rest = divmod(p.k, library.lanes)
+            bill.add("row_groups", turned=rows * whole, singles=rows * rest)
+        else:
+            read(bill, x.transposed(), 8 * library.group_rows)
+            bill.add("row_groups", copied=rows * p.k / library.lanes)
+    elif form is formats.COLUMN_LISTS:
+        lists = p.k * ceil_div(p.m, tiling.rows)
+        if p.a_by_rows:
+            read(bill, x, tiling.depth)
+            bill.add("column_lists", vectors=vectors, scattered=entries, moved=lists)
+        else:
+            read(bill, x.transposed(), tiling.rows)
+            bill.add("column_lists", vectors=vectors, listed=entries, lists=lists)
+    else:
+        read(bill, x)
+        lists = p.m * ceil_div(p.k, tiling.depth)
+        if form is formats.ROW_BITMAPS:
+            bill.add("row_bitmaps", vectors=vectors, lists=lists)
+        else:
+            bill.add("row_lists", vectors=vectors, entries=entries, lists=lists)
+    _leave(bill, packed_bytes(form, p, library.itemsize, tiling))
+
+
+def pack_b(bill: Bill, form: Format, p: Problem, tiling: Tiling) -> None:
+    library = bill.library
+    bill.step(ceil_div(p.k * p.n, TASK_ENTRIES))
+    if form is formats.LIVE_VECTORS:
+        read(bill, side_b(p))
+        vectors = p.k * ceil_div(p.n, library.lanes)
+        unknown = p.k * ceil_div(p.n, LINE) * (p.b < 1)
+        bill.add("live_vectors", vectors=vectors, live=p.b * vectors, rows=p.k, unknown=unknown)
+    else:
+        pack_blocks(bill, p, library.band, LINE, tiling.cols)
+    _leave(bill, packed_bytes(form, p, library.itemsize, tiling))
+
+
+def write(bill: Bill, p: Problem, width: int) -> None:
+    """The result, `width` entries of a row at a time, once for each slab."""
+    library, lanes, slabs = bill.library, bill.library.lanes, ceil_div(p.k, p.slab)
+    vectors, across = ceil_div(p.n, lanes), ceil_div(p.n, width)
+    if p.transposed and p.m > 1:
+        runs = slabs * p.n * ceil_div(p.m, STAGED_ROWS)
+        turned, singles = slabs * round_up(p.m, lanes) * vectors, (slabs - 1) * p.m * p.n
+        bill.add("write", turned=turned, columns=runs, singles=singles)
+        bill.add("write", ends=slabs * p.n * bool(p.m % lanes))
+        runs *= p.m > STAGED_ROWS
+    else:
+        runs = slabs * p.m * across
+        bill.add("write", vectors=slabs * p.m * vectors, lines=runs)
+        bill.add("write", ends=slabs * p.m * bool(p.n % lanes))
+        runs *= across > 1
+    bill.move("stores", slabs * p.m * p.n * library.itemsize, runs)
