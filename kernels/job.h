@@ -19,16 +19,17 @@ struct Packed {
 struct Job {
   int64_t m, k, n;
   int64_t tile_rows, tile_depth, tile_cols;
-  int64_t base;            // vectors per pattern bit
-  int64_t by_columns;      // take tiles down C's columns, not along its rows
-  int64_t reads_when_due;  // do not fetch the next block of B while multiplying one
-  int64_t block_cells;     // the tile_depths of B that rows_by_blocks packs at a time
-  int64_t threads;         // that a packing pass should have tasks for
+  int64_t base;                    // vectors per pattern bit
+  int64_t by_columns;              // take tiles down C's columns, not along its rows
+  int64_t reads_when_due;          // do not fetch the next block of B while multiplying one
+  int64_t block_cells;             // the tile_depths of B that rows_by_blocks packs at a time
+  int64_t a_in_place, b_in_place;  // gemm does not copy it, unless it must
+  int64_t threads;                 // that a packing pass should have tasks for
   Packed packed_a, packed_b;
   Matrix a, b;
   Output c;
   MMM_FIELDS(Job, m, k, n, tile_rows, tile_depth, tile_cols, base, by_columns, reads_when_due,
-             block_cells, threads, packed_a, packed_b, a, b, c)
+             block_cells, a_in_place, b_in_place, threads, packed_a, packed_b, a, b, c)
 };
 
 // A packing pass's tasks: bands of rows, cut at multiples of `unit`. Long runs are the quickest to

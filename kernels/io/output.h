@@ -20,4 +20,14 @@ struct Output {
              activation, status)
 };
 
+// Whether sums may be stored as they are, but for the sign of a zero.
+inline bool has_no_epilogue(const Output& output, const Matrix& c) {
+  return !output.bias && !output.activation && !output.gated && !c.mask && c.storage == MMM_FULL;
+}
+
+inline void report(const Output& output, int64_t status) {
+  if (~__atomic_load_n(output.status, __ATOMIC_RELAXED) & status)
+    __atomic_fetch_or(output.status, status, __ATOMIC_RELAXED);
+}
+
 }  // namespace mmm

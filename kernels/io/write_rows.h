@@ -20,7 +20,7 @@ class RowWriter {
       : output_(output),
         c_(c),
         cols_(cols),
-        plain_(!output.bias && !output.activation && !output.gated && !c.mask && !is_narrow(c)),
+        plain_(has_no_epilogue(output, c)),
         verbatim_(Bits{} - copying),
         line_(scratch.take<Real>(round_up(cols.size, kLanes))),
         bias_(read_bias(scratch)),
@@ -64,9 +64,9 @@ class RowWriter {
     if (i < count) {
       const Vec v = without_minus_zero(simd::load_first(sums, count - i));
       nan |= v != v;
-      memcpy(c + i, &v, (count - i) * sizeof(Real));
+      simd::store_first(c + i, count - i, v);
     }
-    if (simd::any(nan)) report(MMM_FOUND_NAN);
+    if (simd::any(nan)) report(output_, MMM_FOUND_NAN);
   }
 
   // One byte per column: whether the result's mask, or else its gate, keeps it in any of these
@@ -88,8 +88,6 @@ class RowWriter {
  private:
   Vec without_minus_zero(Vec v) const { return simd::where((v != Vec{}) | verbatim_, v); }
 
-  void report(int64_t status) { __atomic_fetch_or(output_.status, status, __ATOMIC_RELAXED); }
-
   const Real* read_bias(Scratch& scratch) const {
     if (!output_.bias) return nullptr;
     Matrix bias{};
@@ -107,9 +105,9 @@ class RowWriter {
       nan |= v != v;
       simd::store(line_ + i, without_minus_zero(v));
     });
-    if (simd::any(nan)) report(MMM_FOUND_NAN);
+    if (simd::any(nan)) report(output_, MMM_FOUND_NAN);
     const bool held = narrow_line(c_, stored_index(c_.rows, row), cols_, line_);
-    if (!held && verbatim_[0]) report(MMM_OVERFLOWED);
+    if (!held && verbatim_[0]) report(output_, MMM_OVERFLOWED);
   }
 
   Real* target(int64_t row) const {

@@ -30,11 +30,15 @@ struct Rows {
   Real* sums[4];
 };
 
-inline Real total(Vec v) {
-  Real sum = 0;
-#pragma GCC unroll 16
-  for (int lane = 0; lane < kLanes; ++lane) sum += v[lane];
-  return sum;
+// By halves, which the compiler adds as vectors.
+[[gnu::always_inline]] inline Real total(Vec v) {
+  Real lanes[kLanes];
+  simd::store(lanes, v);
+#pragma GCC unroll 4
+  for (int half = kLanes / 2; half; half /= 2)
+#pragma GCC unroll 8
+    for (int lane = 0; lane < half; ++lane) lanes[lane] += lanes[lane + half];
+  return lanes[0];
 }
 
 // Sets the sums of kRows rows by kCols columns. The kCols columns after those are fetched.
@@ -69,7 +73,18 @@ template <int kRows, int kCols, class Storage>
       prefetch<2>(columns[kCols + j].values + depth, kStep * sizeof(Entry<Storage>));
     add_step(depth, [&](int j) { return columns[j].values + depth; });
   }
-  if (depth < k) {
+  if constexpr (std::is_same_v<Storage, Full>) {
+#pragma GCC unroll 1
+    for (; depth < k; depth += kLanes)
+#pragma GCC unroll 4
+      for (int j = 0; j < kCols; ++j) {
+        const Vec b = simd::load_up_to(columns[j].values + depth, k - depth);
+#pragma GCC unroll 4
+        for (int i = 0; i < kRows; ++i)
+          sum[i * kCols + j][0] =
+              simd::fma(simd::load(rows.a[i] + depth), b, sum[i * kCols + j][0]);
+      }
+  } else if (depth < k) {
     Entry<Storage> ends[kCols][kStep] = {};
     for (int j = 0; j < kCols; ++j)
       memcpy(ends[j], columns[j].values + depth, (k - depth) * sizeof(Entry<Storage>));

@@ -39,7 +39,7 @@ inline int64_t scratch_bytes(const Job& job) {
   return Writer::scratch_bytes(job.c, job.tile_cols) + line_bytes(job.tile_rows * job.tile_cols);
 }
 
-inline const Register<result_tiles, run<row_lists::Cell>, scratch_bytes> kRows("rows");
+inline const Register<result_tiles, run<row_lists::Cell>, scratch_bytes> kListRowsStep("list_rows");
 inline const Register<result_tiles, run<row_bitmaps::Cell>, scratch_bytes> kBitmapRows(
     "bitmap_rows");
 

@@ -50,7 +50,7 @@ int64_t scratch_bytes(const Job& job) {
 template <class Cell>
 using Step = Register<result_tiles, run<Cell>, scratch_bytes<Cell>>;
 
-inline const Step<row_lists::Cell> kRowsByBlocks("rows_by_blocks");
+inline const Step<row_lists::Cell> kListRowsByBlocks("list_rows_by_blocks");
 inline const Step<row_bitmaps::Cell> kBitmapRowsByBlocks("bitmap_rows_by_blocks");
 
 }  // namespace mmm::rows_by_blocks

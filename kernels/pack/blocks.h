@@ -107,8 +107,10 @@ void copy_panels(const Matrix& b, Tile tile, Panels panels, Scratch scratch) {
         simd::store(target + v, simd::load(line.data + p * kWidth + v));
     }
     if (!rest) return;
-    memset(target, 0, kWidth * sizeof(Real));
-    memcpy(target, line.data + whole * kWidth, rest * sizeof(Real));
+    const Real* const last = line.data + whole * kWidth;
+#pragma GCC unroll 8
+    for (int v = 0; v < kWidth; v += kLanes)
+      simd::store(target + v, v < rest ? simd::load_up_to(last + v, rest - v) : Vec{});
   });
 }
 

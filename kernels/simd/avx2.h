@@ -22,13 +22,19 @@ inline unsigned live_lanes(__m256d v) {
   return _mm256_movemask_pd(_mm256_cmp_pd(v, __m256d{}, _CMP_NEQ_UQ));
 }
 
-// Not a masked load: emulators, and by its manual AMD, may fault on the lanes that are masked off.
+// Emulators, and by its manual AMD, may fault on the lanes that a masked load leaves off. So it
+// serves only where those lie in the same page.
 template <class T>
 inline auto load_first(const T* p, int count) {
   typedef T Lanes __attribute__((vector_size(kBytes)));
-  Lanes v{};
-  memcpy(&v, p, count * sizeof(T));
-  return v;
+  static constexpr int32_t kMasks[16] = {-1, -1, -1, -1, -1, -1, -1, -1};
+  if (__builtin_expect(reinterpret_cast<uintptr_t>(p) % 4096 > 4096 - kBytes || count < 1, false)) {
+    Lanes v{};
+    for (int lane = 0; lane < count; ++lane) v[lane] = p[lane];
+    return v;
+  }
+  const auto* const mask = reinterpret_cast<const __m256i*>(kMasks + 8 - count * sizeof(T) / 4);
+  return Lanes(_mm256_maskload_ps(reinterpret_cast<const float*>(p), _mm256_loadu_si256(mask)));
 }
 
 inline __m256 widen(const Float16* p) {

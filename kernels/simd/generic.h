@@ -21,9 +21,11 @@ inline void put_in_order(Words*) {}
 template <class T>
 inline auto load_first(const T* p, int count) {
   typedef T Lanes __attribute__((vector_size(kBytes)));
-  Lanes v{};
-  memcpy(&v, p, count * sizeof(T));
-  return v;
+  if constexpr (sizeof(T) == 8)
+    return Lanes{count > 0 ? p[0] : 0, count > 1 ? p[1] : 0};
+  else
+    return Lanes{count > 0 ? p[0] : 0, count > 1 ? p[1] : 0, count > 2 ? p[2] : 0,
+                 count > 3 ? p[3] : 0};
 }
 
 template <class T>

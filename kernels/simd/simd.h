@@ -66,6 +66,20 @@ inline void store(Real* p, Vec v) {
   *reinterpret_cast<Unaligned*>(p) = v;
 }
 
+// Fewer than kLanes, in halves and quarters: a masked store is slow on AMD.
+template <int kPart = kLanes / 2>
+[[gnu::always_inline]] inline void store_first(Real* p, int64_t count, const Real* lanes) {
+  if (count & kPart) memcpy(p, lanes, kPart * sizeof(Real));
+  if constexpr (kPart > 1)
+    store_first<kPart / 2>(p + (count & kPart), count, lanes + (count & kPart));
+}
+
+[[gnu::always_inline]] inline void store_first(Real* p, int64_t count, Vec v) {
+  Real lanes[kLanes];
+  store(lanes, v);
+  store_first(p, count, lanes);
+}
+
 inline Vec load_up_to(const Real* p, int64_t count) {
   return count >= kLanes ? load(p) : Vec(load_first(p, count));
 }

@@ -33,7 +33,7 @@ def planner(options: Options) -> Iterator[Record]:
     """The automatic choice beside numpy and the best named method, on new random products."""
     seed, count = secrets.randbelow(1 << 32), options.scaled(PRODUCTS)
     most = max(TERMS[0], TERMS[1] * min(1, options.size / 2048) ** 3)
-    products, behind, slower = RandomProducts(seed, TERMS[0], most), 0, 0
+    products, behind, slower = RandomProducts(seed, (TERMS[0], most)), 0, 0
     for _ in range(count):
         recipe = products.recipe()
         a, b = products.operands(recipe, 4 * lanes())

@@ -71,6 +71,13 @@ class _Gate:
         self.lock = threading.RLock()  # held by a fork, and to change the thread count
         self.inside: dict[int, int] = {}  # the threads that each caller allows
         self.unlimited = 0  # BLAS's own count, while it is lowered
+        self.forks = 0  # that hold the lock
+
+    def enter(self, caller: int, threads: int) -> None:
+        del self.inside[caller]  # or a fork would wait for it, as it waits for the fork
+        with self.lock:
+            self.inside[caller] = threads
+            self.adjust()
 
     def adjust(self) -> None:
         own = self.unlimited or control().get()
@@ -82,11 +89,16 @@ class _Gate:
 
     def close(self) -> None:
         self.lock.acquire()
+        self.forks += 1
         while self.inside.copy().keys() - {threading.get_ident()}:
             time.sleep(0.0002)
 
+    def open_in_parent(self) -> None:
+        self.forks -= 1
+        self.lock.release()
+
     def open_in_child(self) -> None:
-        self.lock = threading.RLock()
+        self.lock, self.forks, self.inside = threading.RLock(), 0, {}
         if self.unlimited:
             self.adjust()
 
@@ -94,7 +106,7 @@ class _Gate:
 _gate = _Gate()
 os.register_at_fork(
     before=_gate.close,
-    after_in_parent=lambda: _gate.lock.release(),
+    after_in_parent=_gate.open_in_parent,
     after_in_child=_gate.open_in_child,
 )
 
@@ -120,10 +132,9 @@ def call(threads: int, function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, with at most this many of BLAS's threads and no numpy warning."""
     caller = threading.get_ident()
     try:
-        with _gate.lock:
-            _gate.inside[caller] = threads
-            if _gate.unlimited or threads < control().get():
-                _gate.adjust()
+        _gate.inside[caller] = threads
+        if _gate.forks or _gate.unlimited or threads < control().get():
+            _gate.enter(caller, threads)
         return (_in_errstate if _quiet is None else _quiet.copy().run)(function, *arguments)
     finally:
         _gate.inside.pop(caller, None)

@@ -25,7 +25,7 @@ class Job(Structure):
 
     _fields_ = (
         *fields(c_int64, "m k n tile_rows tile_depth tile_cols base by_columns reads_when_due"),
-        *fields(c_int64, "block_cells threads"),
+        *fields(c_int64, "block_cells a_in_place b_in_place threads"),
         *fields(Packed, "packed_a packed_b"),
         *fields(Matrix, "a b"),
         ("c", Output),

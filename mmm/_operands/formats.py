@@ -22,6 +22,8 @@ class Tiling(NamedTuple):
     by_columns: bool = False
     reads_when_due: bool = False
     block_cells: int = 1
+    a_in_place: bool = False
+    b_in_place: bool = False
 
 
 # The shape and dtype of the values, the index and the counts. "real" is the product's dtype.

@@ -16,6 +16,7 @@ SMALL_TERMS = 10**6  # up to which OpenBLAS packs nothing, if it has such kernel
 THREAD_TERMS = 1 << 18  # that it gives to a thread at least
 THREADED_ENTRIES = 460_800  # of the matrix, from which it shares out a product with a vector
 DEPTH = 320  # that it adds to the result at a time
+ALIASED_BYTES = 2048  # rows that lie a multiple of this apart share cache sets
 
 
 def threads_of(p: Problem, policy: Policy) -> int:
@@ -28,12 +29,12 @@ def threads_of(p: Problem, policy: Policy) -> int:
 def _with_vector(bill: Bill, p: Problem, size: int) -> None:
     outputs = p.m * p.n
     as_dots = p.a_by_rows if p.n == 1 else not p.b_by_rows
-    nbytes = outputs * p.k * size
-    if as_dots:
-        bill.add("blas_vector", dot_bytes=nbytes, dots=outputs)
-    else:
-        bill.add("blas_vector", added_bytes=nbytes, added=p.k * bill.threads)
-    bill.move("blas_vector", nbytes, cold=p.b_cold)
+    group, nbytes = "blas_dots" if as_dots else "blas_sums", outputs * p.k * size
+    runs, run = (outputs, p.k) if as_dots else (p.k * bill.threads, outputs // bill.threads)
+    bill.add(group, bytes=nbytes, doubles=nbytes * (size > 4), runs_started=runs)
+    bill.add(group, ends=runs * (run % 4), short_bytes=nbytes / (1 + run * size / 256))
+    bill.add_unshared(group, calls=1, joins=math.log2(bill.threads), outputs=outputs)
+    bill.move(group, nbytes, cold=p.b_cold)
 
 
 def _with_matrices(bill: Bill, p: Problem, size: int) -> None:
@@ -48,6 +49,8 @@ def _with_matrices(bill: Bill, p: Problem, size: int) -> None:
     bill.add(group, terms=half * m * k * n * size, edges=edges, c=c * ceil_div(k, DEPTH), rows=m)
     bill.add(group, **{"a" if p.a_by_rows else "a_turned": a})
     bill.add(group, **{"b" if p.b_by_rows else "b_turned": b})
+    bill.add(group, thin=k * max(m, n) * (min(m, n) % 2 + min(m, n) % 4 // 2))
+    bill.add(group, aliased=c * (n * size % ALIASED_BYTES == 0))
     bill.add(group, entries=(m + n) * k + m * n, double_terms=m * k * n * (size > 4))
     bill.add_unshared(group, calls=1, joins=bill.threads > 1)
     if bill.threads > 1:
@@ -58,7 +61,10 @@ def _with_matrices(bill: Bill, p: Problem, size: int) -> None:
     bill.move("blas_loads", b, runs, cold=p.b_cold)
     bill.move("blas_stores", c * (1 + ceil_div(k, DEPTH)))
     if p.gram:
-        bill.add_unshared("blas", mirrored=m * n * (1 + outgrows(c, bill.policy.cpu.l2_bytes)))
+        far = outgrows(c, bill.policy.cpu.l2_bytes)
+        bill.add_unshared(
+            "blas_gram", calls=1, mirrored=m * n, far=m * n * far, rows=m, depths=m * k
+        )
 
 
 def count(p: Problem, policy: Policy) -> Bill:
@@ -67,7 +73,6 @@ def count(p: Problem, policy: Policy) -> Bill:
         bill.add_unshared("blas_outer", calls=1, entries=p.m * p.n, rows=p.m)
         bill.move("blas_stores", p.m * p.n * size)
     elif min(p.m, p.n) == 1:
-        bill.add_unshared("blas_vector", calls=1, joins=math.log2(bill.threads))
         _with_vector(bill, p, size)
     else:
         _with_matrices(bill, p, size)

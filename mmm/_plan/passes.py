@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from .._native.loader import Library
 from .._operands import formats
 from .._operands.formats import Format, Tiling, ceil_div, round_up
 from .bill import Bill
@@ -11,6 +12,7 @@ LINE = 2048  # entries of a row that a pass reads at a time
 TASK_ENTRIES = 4096  # the fewest that a packing pass gives to a task
 INDEX_BYTES = 2  # beside each value of a list
 STAGED_ROWS = 32  # that a transposed result is written at a time
+BYPASS_CACHE_BYTES = 8 << 20  # a result this large would only push the operands out of the cache
 
 
 class Side(NamedTuple):
@@ -132,6 +134,12 @@ def pack_b(bill: Bill, form: Format, p: Problem, tiling: Tiling) -> None:
     _leave(bill, packed_bytes(form, p, library.itemsize, tiling))
 
 
+def bypasses_cache(p: Problem, library: Library) -> bool:
+    """Whether the result's stores do, which takes rows of whole cache lines."""
+    is_large = p.m * p.n * library.itemsize >= BYPASS_CACHE_BYTES
+    return is_large and (p.m if p.transposed else p.n) % library.line_cols == 0
+
+
 def write(bill: Bill, p: Problem, width: int) -> None:
     """The result, `width` entries of a row at a time, once for each slab."""
     library, lanes, slabs = bill.library, bill.library.lanes, ceil_div(p.k, p.slab)
@@ -147,4 +155,7 @@ def write(bill: Bill, p: Problem, width: int) -> None:
         bill.add("write", vectors=slabs * p.m * vectors, lines=runs)
         bill.add("write", ends=slabs * p.m * bool(p.n % lanes))
         runs *= across > 1
-    bill.move("stores", slabs * p.m * p.n * library.itemsize, runs)
+    if bypasses_cache(p, library):
+        bill.add("write", streamed=slabs * p.m * p.n * library.itemsize, streamed_runs=runs)
+    else:
+        bill.move("stores", slabs * p.m * p.n * library.itemsize, runs)

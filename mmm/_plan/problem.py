@@ -44,6 +44,7 @@ class Problem(NamedTuple):
     b: float = 1  # vectors of B that are live
     b_entries: float = 1  # live ones, if far fewer than `b` says
     a_vectors: float = 1  # down A's columns, that are live; known only then
+    b_depths: float = 1  # rows of B that are live, if its live vectors fall at random
     base: int = 1  # the best number of vectors per pattern bit
     kept: float = 1  # entries of the result that its mask keeps
     kept_tiles: float = 1  # register tiles that hold one of those
@@ -75,6 +76,7 @@ class Problem(NamedTuple):
             self.k,
             self.m,
             a=min(self.b_entries, self.b),
+            depths=max(self.b_depths, min(self.b_entries, self.b)),
             b=self.a_vectors,
             a_by_rows=not self.b_by_rows,
             b_by_rows=not self.a_by_rows,

@@ -20,9 +20,9 @@ from .schedule import (
     Schedule,
     by_bands,
     dropping_depths_pays,
-    is_plainly_dense,
     is_worth_planning,
     one_kernel,
+    without_a_look,
 )
 
 # Rows, columns or depths are left out when no more than this share of them is live.
@@ -113,8 +113,8 @@ def find_route(product: Product, policy: Policy) -> Route:
     blas_may_do = a.plain and b.plain and policy.may_choose_blas and not b.kept
     if not (listed or blas_may_do) and (streamed := _stream_few_rows(product, p, policy)):
         return Route(product, rows, cols, *streamed, True)
-    if a.plain and b.plain and not listed and is_plainly_dense(p, policy):
-        return Route(product, rows, cols, one_kernel(p, policy.replace(method="dense")), None, True)
+    if a.plain and b.plain and not listed and (unseen := without_a_look(p, policy)):
+        return Route(product, rows, cols, unseen, None, True)
 
     found = sample(product, policy.library, known=p)
     # A kernel that was asked for by name keeps to the packed form of a Prepared.

@@ -109,6 +109,7 @@ def sample(
         b=found.rounded_b_vectors,
         b_entries=found.rounded_b,
         a_vectors=found.rounded_a_vectors,
+        b_depths=1 - (1 - found.rounded_b_vectors) ** ceil_div(n, library.lanes),
         base=found.base,
         kept=kept,
         kept_tiles=kept_tiles,

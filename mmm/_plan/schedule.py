@@ -15,8 +15,10 @@ from .sample import round_density
 # Below this many multiply-adds, no kernel saves what planning a new shape costs.
 TINY = 1 << 17
 
-# Sampling pays if a kernel would save this share of BLAS's time on operands that are this live.
-SAMPLED_SHARE, HOPED_FOR = 0.15, 1 / 16
+# Operands are sampled if, were they this live, that would save this share of the time and several
+# times what it costs. On the way to BLAS, it costs a native call too.
+HOPED_FOR, SAMPLED_SHARE = 1 / 16, 0.15
+SAMPLED_NANOSECONDS, SAMPLED_BLAS_NANOSECONDS = 5_000, 20_000
 
 # A thread is worth waking for this much work. Those of a host's team are awake already.
 NANOSECONDS_PER_THREAD, NANOSECONDS_PER_TEAM_THREAD = 8_000, 3_000
@@ -75,19 +77,21 @@ class Schedule(NamedTuple):
 
 
 @functools.lru_cache(maxsize=1024)
-def is_plainly_dense(p: Problem, policy: Policy) -> bool:
-    """Whether unmasked operands go to BLAS with no look at them."""
+def without_a_look(p: Problem, policy: Policy) -> Schedule | None:
+    """For unmasked operands, if their zeros could not save enough to repay a sample."""
     if not policy.may_choose_blas:
-        return policy.method == "dense"
+        return one_kernel(p, policy) if policy.method == "dense" else None
     if p.m * p.k * p.n < TINY:
-        return True
-    dense = with_blas(p, policy).nanoseconds
-    if dense > PLANNING_NANOSECONDS:  # of which a sample takes nothing
-        return False
+        return one_kernel(p, policy.replace(method="dense"))
+    if with_blas(p, policy).nanoseconds > PLANNING_NANOSECONDS:  # of which a sample takes nothing
+        return None
+    dense = one_kernel(p, policy)
     # Only a vector's zeros leave whole depths dead.
-    depths = HOPED_FOR if p.m == 1 else 1
-    hoped = p._replace(a=HOPED_FOR, depths=depths, b=HOPED_FOR, b_entries=HOPED_FOR)
-    return choose(hoped, policy).nanoseconds > (1 - SAMPLED_SHARE) * dense
+    a_depths, b_depths = (HOPED_FOR if size == 1 else 1 for size in (p.m, p.n))
+    hoped = p._replace(a=HOPED_FOR, depths=a_depths, b=HOPED_FOR, b_depths=b_depths)
+    saved = dense.nanoseconds - choose(hoped._replace(b_entries=HOPED_FOR), policy).nanoseconds
+    cost = SAMPLED_BLAS_NANOSECONDS if dense.uses_blas else SAMPLED_NANOSECONDS
+    return dense if saved < max(cost, SAMPLED_SHARE * dense.nanoseconds) else None
 
 
 def useful_threads(nanoseconds: float, policy: Policy) -> int:

@@ -6,15 +6,13 @@ from typing import NamedTuple
 
 from .._native.loader import Library
 from .._operands.formats import NOTHING, Format, ceil_div, round_up
+from .passes import BYPASS_CACHE_BYTES
 from .schedule import Choice
 
 # A is packed some rows at a time, into less than its own size and within these bounds. Many
 # threads need more rows to share, and raise both.
 A_BYTES = (8 << 20, 32 << 20)
 A_BYTES_PER_THREAD = 2 << 20
-
-# A result this large would only push the operands out of the cache.
-BYPASS_CACHE_BYTES = 8 << 20
 
 
 class Slabs(NamedTuple):

@@ -15,7 +15,9 @@ PIECE_BYTES = 1 << 35
 # Of small products, which run far from the peak.
 PIECE_TERMS = 1 << 28
 
-CHECKED_WHOLE = 8192  # entries, which one call reads sooner than two read the edges
+# One call reads so many entries, or rows so short, sooner than two read the edges.
+CHECKED_WHOLE, SHORT_ROW = 8192, 16
+
 MIRRORED_ROWS = 32  # whose cache lines a transposing copy keeps in L1
 
 
@@ -49,7 +51,10 @@ def multiply(a: Array, b: Array, c: Array, threads: int) -> None:
 
 
 def _unless_nan(a: Array, b: Array) -> Array | None:
-    c: Array = a @ b if a.ndim < 3 > b.ndim else np.matmul(a, b, order="C")
+    if a.ndim == 2 == b.ndim:
+        c: Array = a @ b
+        return None if may_hold_nan(c) else c
+    c = np.matmul(a, b, order="C")
     # Vectors are seen as columns, so that all of their entries are read.
     return None if may_hold_nan(c if a.ndim > 1 < b.ndim else c[..., None]) else c
 
@@ -79,7 +84,7 @@ def may_hold_nan(c: Array) -> bool:
     An infinity or a NaN in A leaves no finite entry in its row of C, nor one in B in its column.
     So C's first row and column tell.
     """
-    if c.size <= CHECKED_WHOLE:
+    if c.size <= CHECKED_WHOLE or (c.shape[-1] <= SHORT_ROW and c.flags.c_contiguous):
         flat = c.ravel()
         return math.isnan(flat.dot(flat))
     if c.ndim == 2:  # squares that overflow only cost time

@@ -4,7 +4,7 @@ import functools
 import math
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from .._native import blas
 from .._native.loader import available_backends
@@ -16,7 +16,7 @@ from .products import RandomProducts
 from .store import check_writable, store
 
 SECONDS, FEWEST_SECONDS = 45, 1
-TERMS = (1e5, 1e9)
+TERMS, SKEW = (1e5, 1e9), 1.6
 
 # All take turns, so that a machine whose load changes slows them alike. After BLAS, its threads
 # spin for a while on the kernels' cores.
@@ -32,10 +32,10 @@ def _show(share: float, last: float) -> None:
         print(f"measuring: {share:.0%}", file=sys.stderr, flush=True)
 
 
-def measure(seconds: float) -> dict[str, list[Timing]]:
+def measure(seconds: float) -> dict[str, list[list[Timing]]]:
     """For each back end, and for BLAS under its identity."""
-    own, products = get_config()["backend"], RandomProducts(0, *TERMS)
-    turns: dict[str, tuple[int, Callable[[], Iterator[Timing]]]] = {
+    own, products = get_config()["backend"], RandomProducts(0, TERMS, SKEW)
+    turns: dict[str, tuple[int, Callable[[], list[Timing]]]] = {
         name: (
             OWN_SHARE if name == own else OTHER_SHARE,
             functools.partial(time_kernels, products, name),
@@ -43,7 +43,7 @@ def measure(seconds: float) -> dict[str, list[Timing]]:
         for name in available_backends()
     }
     turns[blas.identity()] = BLAS_SHARE, functools.partial(time_blas, products)
-    timings: dict[str, list[Timing]] = {name: [] for name in turns}
+    timings: dict[str, list[list[Timing]]] = {name: [] for name in turns}
     rounds, shares = math.ceil(seconds / ROUND_SECONDS), sum(share for share, _ in turns.values())
     start, done = time.monotonic(), 0.0
     for number in range(1, rounds + 1):
@@ -51,7 +51,7 @@ def measure(seconds: float) -> dict[str, list[Timing]]:
         for name, (share, take) in turns.items():
             end = time.monotonic() + (round_end - time.monotonic()) * share / left
             while time.monotonic() < end or not timings[name]:
-                timings[name] += take()
+                timings[name] += filter(None, [take()])
             left -= share
         time.sleep(SETTLE_SECONDS)
         _show(number / rounds, done)
@@ -70,10 +70,11 @@ def tune(seconds: float = SECONDS) -> None:
         flush=True,
     )
     tables = {}
-    for name, timings in measure(seconds).items():
+    for name, batches in measure(seconds).items():
         is_blas = name == blas.identity()
         known = prices.built_in_prices(config["backend"] if is_blas else name)
-        tables[name] = fit(timings, known.blas if is_blas else known.native)
+        tables[name] = fit(batches, known.blas if is_blas else known.native)
+        timings = [timing for batch in batches for timing in batch]
         error = typical_error(timings, tables[name])
         print(f"{name}: {len(timings)} timings, which the prices give to within {error:.0%} or so")
     of_blas = {blas.identity(): tables.pop(blas.identity())}

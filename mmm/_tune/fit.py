@@ -3,6 +3,7 @@
 It fits logarithms, of times and of prices. So every error counts by its ratio, and no price is
 negative. A timing that is far off, as when another process took the core, counts for little. Prices
 start from the built-in ones, and one that the timings say little of moves only as all others do.
+An error that a whole batch shares counts for little too: it is mostly the machine's load.
 """
 
 import numpy as np
@@ -11,7 +12,8 @@ from .._native.memory import Array
 from .._settings.prices import FARTHEST, Table
 from .measure import Timing
 
-NOISE = 0.15  # of a timing's logarithm; larger errors count less and less
+NOISE = 0.1  # of a timing's logarithm; larger errors count less and less
+LOAD = 0.15  # the same, of what a batch has in common
 PULL = 1.0  # a price that moves by a factor of e costs as much as this many errors of that size
 NEW_SHARE, NEW_PULL = 0.02, 0.1  # for a count with no price yet: of the times that it is part of
 ROUNDS, LONGEST_STEP = 60, 0.7
@@ -36,7 +38,17 @@ def _first_guess(shares: Array, price: float | None) -> float:
     return price or NEW_SHARE / (np.quantile(used, 0.75) if len(used) else 1)
 
 
-def fit(timings: list[Timing], known: Table) -> Table:
+def _less_load(values: Array, weights: Array, sizes: Array) -> Array:
+    """Each row, less the part of its batch's mean that is likely to be load."""
+    starts = sizes.cumsum() - sizes
+    totals = np.add.reduceat(weights, starts) + (NOISE / LOAD) ** 2
+    means = np.add.reduceat(values * weights[:, None], starts) / totals[:, None]
+    less: Array = values - means.repeat(sizes, axis=0)
+    return less
+
+
+def fit(batches: list[list[Timing]], known: Table) -> Table:
+    timings, sizes = [x for batch in batches for x in batch], np.array(list(map(len, batches)))
     names, counts = _counts(timings, known)
     shares = counts / np.array([timing.nanoseconds for timing in timings])[:, None]
     given = [known.get(group, {}).get(name) for group, name in names]
@@ -45,12 +57,15 @@ def fit(timings: list[Timing], known: Table) -> Table:
     apart = np.eye(len(names)) - 1 / len(names)
     pull = apart @ np.diag([NOISE**2 * (PULL if price else NEW_PULL) for price in given]) @ apart
     logs = start - np.median(np.log(shares @ np.exp(start)))
+    weights = np.ones(len(timings))
     for _ in range(ROUNDS):
         parts = shares * np.exp(logs)
         ratios = parts.sum(axis=1)
-        errors, slopes = np.log(ratios), parts / ratios[:, None]
-        weighted = slopes.T / (1 + (errors / (2 * NOISE)) ** 2)
-        step = np.linalg.solve(weighted @ slopes + pull, weighted @ errors + pull @ (logs - start))
+        both = np.column_stack([parts / ratios[:, None], np.log(ratios)])  # slopes, and errors
+        own = _less_load(both, weights, sizes)
+        sums = (both[:, :-1].T * weights) @ own
+        step = np.linalg.solve(sums[:, :-1] + pull, sums[:, -1] + pull @ (logs - start))
+        weights = 1 / (1 + (own[:, -1] / (2 * NOISE)) ** 2)
         logs -= step.clip(-LONGEST_STEP, LONGEST_STEP) / 2
 
     table: Table = {}

@@ -1,8 +1,11 @@
-"""Times the ways to do a random product, each beside the bill that the planner makes for it."""
+"""Times the ways to do a random product, each beside the bill that the planner makes for it.
+
+Timings come in batches, each made in so short a time that a shared machine's load hardly changes.
+"""
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +40,7 @@ PROBES = 2048  # of a sample that is as good as the truth
 HOPELESS, QUICK_NANOSECONDS, SECOND_CHANCE = 3, 200_000, 0.1
 LONGEST_NANOSECONDS = 50_000_000
 TURN_NANOSECONDS, MOST_CALLS = 300_000, 8  # after two calls, either ends a way's timing
+BLAS_PRODUCTS = 8  # in a batch
 
 
 class Timing(NamedTuple):
@@ -92,7 +96,7 @@ def _ways(p: Problem, policy: Policy, products: RandomProducts) -> list[tuple[Ke
     return ways
 
 
-def time_kernels(products: RandomProducts, backend: str) -> Iterator[Timing]:
+def time_kernels(products: RandomProducts, backend: str) -> list[Timing]:
     recipe, known = products.recipe(), built_in_prices(backend)
     a, b = products.operands(recipe, BACKENDS[backend].vector_bytes)
     if recipe.dtype == "float32" and products.chance(0.12):
@@ -106,6 +110,7 @@ def time_kernels(products: RandomProducts, backend: str) -> Iterator[Timing]:
 
     ways = _ways(sample(product, policy.library, PROBES).problem, policy, products)
     alone = [on_threads(*way, policy, 1).nanoseconds for way in ways]
+    timings = []
     for (kernel, p), guess in zip(ways, alone, strict=True):
         is_hopeless = guess > max(HOPELESS * min(alone), QUICK_NANOSECONDS)
         if guess > LONGEST_NANOSECONDS or (is_hopeless and not products.chance(SECOND_CHANCE)):
@@ -113,16 +118,22 @@ def time_kernels(products: RandomProducts, backend: str) -> Iterator[Timing]:
         threads = min(policy.threads, 2 * useful_threads(guess or LONGEST_NANOSECONDS, policy))
         choice = on_threads(kernel, p, policy, threads)
         bill = bill_for(kernel, p, policy.replace(threads=threads), choice.tiling)
-        yield Timing(bill, _time(_run(choice, product, policy)))
+        timings.append(Timing(bill, _time(_run(choice, product, policy))))
+    return timings
 
 
-def time_blas(products: RandomProducts) -> Iterator[Timing]:
-    recipe = products.recipe()
-    dense = recipe._replace(a=recipe.a._replace(zeros=0), b=recipe.b._replace(zeros=0))
-    a, b = products.operands(dense, 64)
+def time_blas(products: RandomProducts) -> list[Timing]:
+    return [_time_in_blas(products) for _ in range(BLAS_PRODUCTS)]
+
+
+def _time_in_blas(products: RandomProducts) -> Timing:
+    recipe, wants_vector = products.recipe(), products.chance(0.2)
+    while wants_vector and min(recipe.sizes[::2]) > 1:  # which few are, and BLAS treats apart
+        recipe = products.recipe()
+    a, b = products.dense_operands(recipe)
     if len(a) <= 4 * b.shape[1] and len(a) < 2048 and products.chance(0.08):
         b = a.T
     policy = _policy(products, recipe.dtype, "auto")
     p = unsampled(Product(Operand(a), Operand(b)), policy.library)
     nanoseconds = _time(lambda: blas.small_product(a, b, policy.threads))
-    yield Timing(blas_counts.count(p, policy), nanoseconds)
+    return Timing(blas_counts.count(p, policy), nanoseconds)

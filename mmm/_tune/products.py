@@ -34,16 +34,20 @@ class Recipe(NamedTuple):
 
 
 class RandomProducts:
-    def __init__(self, seed: int, fewest_terms: float, most_terms: float) -> None:
-        self.rng, self._terms = np.random.default_rng(seed), (fewest_terms, most_terms)
+    def __init__(self, seed: int, terms: tuple[float, float], skew: float = 1) -> None:
+        """The logarithm of the multiply-adds is even over their range. A skew above 1 favours
+        small products."""
+        self.rng, self._terms, self._skew = np.random.default_rng(seed), terms, skew
+        self._ones: dict[str, Array] = {}
         self._values = self.rng.standard_normal(POOL, np.float32)
 
     def chance(self, share: float) -> bool:
         return self.rng.random() < share
 
     def _sizes(self) -> tuple[int, int, int]:
-        """The logarithm of their product is even over its range. Some are round, as users' are."""
-        terms = self.rng.uniform(*map(math.log, self._terms))
+        """Some are round, as users' are."""
+        fewest, most = map(math.log, self._terms)
+        terms = fewest + (most - fewest) * self.rng.random() ** self._skew
         while True:
             sides = self.rng.uniform(0, math.log(LONGEST), 2)
             if 0 <= (third := terms - sides.sum()) <= math.log(LONGEST):
@@ -78,3 +82,15 @@ class RandomProducts:
     def operands(self, recipe: Recipe, vector_bytes: int) -> tuple[Array, Array]:
         lanes = vector_bytes // np.dtype(recipe.dtype).itemsize
         return self._make(recipe.a, recipe.dtype, lanes), self._make(recipe.b, recipe.dtype, lanes)
+
+    def dense_operands(self, recipe: Recipe) -> tuple[Array, Array]:
+        """Without the zeros, and so made in no time."""
+        if recipe.dtype not in self._ones:
+            self._ones[recipe.dtype] = np.ones(2 * MOST_ENTRIES, recipe.dtype)
+        ones, sizes = self._ones[recipe.dtype], [math.prod(x.shape) for x in (recipe.a, recipe.b)]
+        a, b = ones[: sizes[0]], ones[-sizes[1] :]
+        return _shaped(a, recipe.a), _shaped(b, recipe.b)
+
+
+def _shaped(entries: Array, x: Matrix) -> Array:
+    return entries.reshape(x.shape[::-1]).T if x.order == "F" else entries.reshape(x.shape)

@@ -22,7 +22,8 @@ def _tiling(p: Problem, policy: Policy) -> Tiling:
 
 def _count(bill: Bill, p: Problem, tiling: Tiling) -> None:
     library, across = bill.library, ceil_div(p.n, tiling.cols)
-    columns, vectors = p.n * (1 - (1 - p.kept) ** p.m), round_up(p.k, SCALE_RUN) / library.lanes
+    step = SCALE_RUN if p.b_bytes < 1 else library.lanes
+    columns, vectors = p.n * (1 - (1 - p.kept) ** p.m), round_up(p.k, step) / library.lanes
     rows = p.m * p.kept * p.n / columns  # of each
     entries = columns * (rows if rows <= 2 else round_up(math.ceil(rows), ROWS_TOGETHER))
     far = outgrows(p.m * p.k * library.itemsize, bill.policy.cpu.l1_bytes)
@@ -34,6 +35,7 @@ def _count(bill: Bill, p: Problem, tiling: Tiling) -> None:
         widened=columns * vectors * (p.b_bytes < 1),
         entries=entries,
         ends=columns * ceil_div(math.ceil(rows), ROWS_TOGETHER) * bool(p.k % SCALE_RUN),
+        last_terms=entries * (p.k % SCALE_RUN) / library.lanes,
         columns=p.n,
         copied=across * p.m * vectors,
     )

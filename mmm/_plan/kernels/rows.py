@@ -123,4 +123,4 @@ def _variants(form: Format, step: str) -> list[Kernel]:
     return [whole._replace(suits=lambda p, policy: not p.is_batch), by_blocks]
 
 
-VARIANTS = [*_variants(ROW_LISTS, "rows"), *_variants(ROW_BITMAPS, "bitmap_rows")]
+VARIANTS = [*_variants(ROW_LISTS, "list_rows"), *_variants(ROW_BITMAPS, "bitmap_rows")]
