@@ -91,34 +91,42 @@ template <class Term, int kVectors, class Load>
 }
 
 // Where A is mostly live, kDenseRows rows share each load of B, zeros and all. B's lines are often
-// a power of two apart and would evict each other from L1, so each segment is copied first.
+// a power of two apart and would evict each other from L1, so each segment is copied.
 inline constexpr int kDenseRows = 4, kDenseVectors = simd::kRegisters / 8;
+
+// The first rows make the copy as they go.
+template <bool kCopies>
+[[gnu::always_inline]] inline void add_dense_rows(const Group& group, const Real* a, int64_t depths,
+                                                  int64_t col, Vec (*copy)[kDenseVectors],
+                                                  Real* sums, int64_t stride) {
+  Vec sum[kDenseRows][kDenseVectors];
+#pragma GCC unroll 4
+  for (int i = 0; i < kDenseRows; ++i)
+    for (int v = 0; v < kDenseVectors; ++v) sum[i][v] = simd::load(sums + i * stride + v * kLanes);
+#pragma GCC unroll 4
+  for (int64_t d = 0; d < depths; ++d) {
+    Vec b[kDenseVectors];
+    for (int v = 0; v < kDenseVectors; ++v)
+      b[v] = kCopies ? copy[d][v] = simd::load(group.lines[d] + col + v * kLanes) : copy[d][v];
+#pragma GCC unroll 4
+    for (int i = 0; i < kDenseRows; ++i) {
+      const Vec scale = simd::broadcast(a[i * kPitch + d]);
+      for (int v = 0; v < kDenseVectors; ++v) sum[i][v] = simd::fma(scale, b[v], sum[i][v]);
+    }
+  }
+#pragma GCC unroll 4
+  for (int i = 0; i < kDenseRows; ++i)
+    for (int v = 0; v < kDenseVectors; ++v) simd::store(sums + i * stride + v * kLanes, sum[i][v]);
+}
 
 inline void add_dense_segment(const Group& group, const Real* a, int64_t depths, int64_t col,
                               Real* sums, int64_t stride, Fetcher& fetcher) {
-  Vec b[kBand][kDenseVectors];
-  for (int64_t d = 0; d < depths; ++d) {
-    for (int v = 0; v < kDenseVectors; ++v) b[d][v] = simd::load(group.lines[d] + col + v * kLanes);
-  }
-  for (int64_t row = 0; row < group.rows; row += kDenseRows) {
+  Vec copy[kBand][kDenseVectors];
+  fetcher.fetch(group);
+  add_dense_rows<true>(group, a, depths, col, copy, sums + col, stride);
+  for (int64_t row = kDenseRows; row < group.rows; row += kDenseRows) {
     fetcher.fetch(group);
-    Real* const corner = sums + row * stride + col;
-    Vec sum[kDenseRows][kDenseVectors];
-#pragma GCC unroll 4
-    for (int i = 0; i < kDenseRows; ++i)
-      for (int v = 0; v < kDenseVectors; ++v)
-        sum[i][v] = simd::load(corner + i * stride + v * kLanes);
-#pragma GCC unroll 2
-    for (int64_t d = 0; d < depths; ++d)
-#pragma GCC unroll 4
-      for (int i = 0; i < kDenseRows; ++i) {
-        const Vec scale = simd::broadcast(a[(row + i) * kPitch + d]);
-        for (int v = 0; v < kDenseVectors; ++v) sum[i][v] = simd::fma(scale, b[d][v], sum[i][v]);
-      }
-#pragma GCC unroll 4
-    for (int i = 0; i < kDenseRows; ++i)
-      for (int v = 0; v < kDenseVectors; ++v)
-        simd::store(corner + i * stride + v * kLanes, sum[i][v]);
+    add_dense_rows<false>(group, a + row * kPitch, depths, col, copy, sums + row * stride + col, stride);
   }
 }
 

@@ -6,10 +6,10 @@ only to grow as some cost does, and no constant here is a time.
 
 import math
 
-from .._operands.formats import ceil_div
 from .._settings.policy import Policy
 from .._settings.prices import Table
 from .problem import Problem
+from .tiling import turns_for
 
 # Caches beyond L2 are shared with other cores and tenants, so their stated size says little. The fit
 # finds how much dearer a byte is once a product has outgrown each of these.
@@ -38,7 +38,7 @@ class Bill:
 
     def step(self, tasks: int) -> None:
         """What follows is shared out in so many tasks, and the busiest thread's share counts."""
-        self._share = ceil_div(tasks, self.threads) / tasks
+        self._share = turns_for(tasks, self.threads) / tasks
 
     def add(self, group: str, **counts: float) -> None:
         self.items.append((group, self._share, counts))

@@ -7,18 +7,21 @@ import numpy as np
 from .._native.abi import Mask
 from .._native.memory import Array
 from .._operands.convert import is_pruned
+from .._operands.formats import NOTHING
 from .._operands.lower import Lowered
 from .._operands.operand import Operand, Product
-from .._operands.scans import find_live_depths
+from .._operands.scans import find_live_depths, materialize
 from .._settings.policy import Policy
 from . import planes
 from .kernels import BY_ROLE
 from .problem import FEW_ROWS, Problem, Role
 from .sample import Sample, sample, unsampled
 from .schedule import (
+    Choice,
     Part,
     Schedule,
     by_bands,
+    choose,
     dropping_depths_pays,
     is_worth_planning,
     one_kernel,
@@ -91,6 +94,12 @@ def _stream_few_rows(
     return None
 
 
+def _reads_a_again(choice: Choice, n: int) -> bool:
+    """For each tile across, which would pick out its depths each time."""
+    kernel = choice.kernel
+    return bool(kernel and kernel.a_format is NOTHING and n > choice.tiling.cols and not choice.transposed)
+
+
 def find_route(product: Product, policy: Policy) -> Route:
     (a, b, out_mask, epilogue), rows, cols = product, None, None
     if planes.takes(product) and all(product.sizes):
@@ -127,6 +136,9 @@ def find_route(product: Product, policy: Policy) -> Route:
             if not len(depths):
                 return Route(product, rows, cols, Schedule(()))
             found = sample(product, policy.library)
+            if len(depths) <= k // 2 and _reads_a_again(choose(found.problem, policy), n):
+                product = product._replace(a=Operand(materialize(product.a, policy)))
+                found = sample(product, policy.library)
     schedule, reusable = one_kernel(found.problem, policy), not scanned
     if policy.method == "auto" and found.estimate.uneven and is_worth_planning(schedule):
         schedule, reusable = (

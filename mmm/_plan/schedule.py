@@ -232,9 +232,10 @@ def dropping_depths_pays(p: Problem, policy: Policy) -> bool:
         a_plain=False, b_plain=False, b_prepared=False, b_listed=False, gram=False
     )
     without = without._replace(b_columns_in_place=False, b_whole_rows=False, a_rows_in_place=False)
-    cost = choose(without, policy).nanoseconds + _pass_over(
-        passes.side_a(p), p, policy, writes=False
-    )
+    # A is scanned. Depths that are picked out of runs take a pass over the whole runs.
+    sides = [passes.side_a(p)] * (1 + p.a_by_rows) + [passes.side_b(p)] * (not p.b_by_rows)
+    cost = choose(without, policy).nanoseconds
+    cost += sum(_pass_over(x, p, policy, writes=False) for x in sides)
     return cost + PLANNING_NANOSECONDS < WORTH_A_STEP * direct.nanoseconds
 
 

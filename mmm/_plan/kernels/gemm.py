@@ -8,10 +8,11 @@ from ..._settings.policy import Policy
 from .. import passes
 from ..bill import Bill
 from ..problem import Kernel, Problem
-from ..tiling import even
+from ..tiling import TASKS_PER_THREAD, even
 
 DEPTH_BYTES = 1024  # of a row of A; enough that loading and storing the sums does not show
 TALLEST = 768  # rows that share a packed block of B, and whose sums still come from L3 in time
+TALL_ENOUGH = 240  # that packing B again hardly shows
 WIDEST_BYTES = 16 << 10  # of a row of C
 
 # Depths that lie apart are read in place if they are close, or few and seldom read. Others would
@@ -49,6 +50,8 @@ def _tiling(p: Problem, policy: Policy) -> Tiling:
     cols = round_up(ceil_div(p.n, across), unit[1])
     across = ceil_div(p.n, cols)
     down = round_up(ceil_div(p.m, rows), threads // math.gcd(threads, across))
+    if threads > 1 and down * across < TASKS_PER_THREAD * threads:
+        down *= max(1, min(TASKS_PER_THREAD, p.m // down // TALL_ENOUGH))
     rows = round_up(ceil_div(p.m, down), unit[0])
     a_in_place, b_in_place = _a_in_place(p, cols, library), _b_in_place(p, library)
     return Tiling(rows, depth, cols, a_in_place=a_in_place, b_in_place=b_in_place)

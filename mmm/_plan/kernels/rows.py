@@ -27,11 +27,12 @@ BITMAP_SHARE_OF_L1 = 3 / 4  # its sums pass through more often
 WORD_BITS = 64
 WANTED_LIST = 14  # non-zeros; for fewer, a deeper panel in L2 beats a shallow one in L1
 DEEPEST = 1024  # what a list's 16-bit offsets reach
-DEEPEST_BLOCK = 512  # beyond which it would be too narrow to read quickly
 TALLEST = 512  # rows whose sums stay in L2 beside the panel
 TALLEST_WITH_BLOCKS = 1024
 BLOCKS_SHARE_OF_L2 = 3 / 4  # for a block and its sums
 COLUMN_BYTES = 2048  # of a column-major B, that are read at a time
+# Where a row of B meets so few non-zeros, reading it is the limit, and takes runs of this length.
+FEW_USES, RUN_BYTES = 8, 768
 FEWEST_VECTORS = 4  # fewer sums wait for each other, and take as long
 B_BYTES_IN_L3 = 8 << 20  # a larger B is read once, and A's lists again for each panel
 REMEMBERED_LISTS = 4096  # whose lengths a CPU learns, as it meets them with each panel
@@ -41,26 +42,26 @@ def _width(form: Format, library: Library) -> int:
     return library.list_panel_cols if form is ROW_LISTS else library.bitmap_panel_cols
 
 
-def _depth(form: Format, p: Problem, policy: Policy, deepest: int) -> int:
+def _depth(form: Format, p: Problem, policy: Policy) -> int:
     library = policy.library
     in_l1 = policy.cpu.l1_bytes / (_width(form, library) * library.itemsize)
     if form is ROW_BITMAPS:
         fits = max(int(in_l1 * BITMAP_SHARE_OF_L1) // library.line_cols, 1) * library.line_cols
         return min(WORD_BITS, fits, round_up(p.slab, library.line_cols))
     wanted = max(int(in_l1 * PANEL_SHARE_OF_L1), round(WANTED_LIST / p.a))
-    return even(p.slab, min(wanted, deepest), library.line_cols)
+    return even(p.slab, min(wanted, DEEPEST), library.line_cols)
 
 
 def _tiling(form: Format, p: Problem, policy: Policy) -> Tiling:
     library, width = policy.library, _width(form, policy.library)
     height, _ = cut(p, policy.threads, (TALLEST, width), (library.list_rows, width))
     by_columns = p.slab * p.n * library.itemsize > B_BYTES_IN_L3 and form is ROW_LISTS
-    return Tiling(height, _depth(form, p, policy, DEEPEST), width, by_columns=by_columns)
+    return Tiling(height, _depth(form, p, policy), width, by_columns=by_columns)
 
 
 def _block_tiling(form: Format, p: Problem, policy: Policy) -> Tiling:
     library, width = policy.library, _width(form, policy.library)
-    depth = _depth(form, p, policy, DEEPEST_BLOCK)
+    depth = _depth(form, p, policy)
     cells = 1 if p.b_by_rows else ceil_div(min(COLUMN_BYTES // library.itemsize, p.slab), depth)
     room = int(policy.cpu.l2_bytes * BLOCKS_SHARE_OF_L2) // library.itemsize
     tallest = min(TALLEST_WITH_BLOCKS, max(room // width - cells * depth, room // width // 2))
@@ -68,6 +69,8 @@ def _block_tiling(form: Format, p: Problem, policy: Policy) -> Tiling:
     widest = room // (height + 2 * cells * depth) if p.b_by_rows else width
     if form is ROW_LISTS:  # whose sums are seldom touched
         widest = max(widest, min(2 * width, room // (height + cells * depth)))
+        if p.b_by_rows and p.a * height < FEW_USES:
+            widest = max(widest, RUN_BYTES // library.itemsize)
     height, cols = cut_for_blocks(p, policy.threads, (tallest, widest), (library.list_rows, width))
     when_due = policy.cpu.prefetches_stall_loads
     return Tiling(height, depth, cols, reads_when_due=when_due, block_cells=cells)

@@ -12,8 +12,8 @@ WIDEST_LINES = 128  # two pages of B: long runs matter more than spare tasks
 BAND_LINES = 4  # the width of a transposed band, which must stay in L1
 WANTED_GROUP = 8  # non-zeros; for a very few rows memory is the limit, and this many runs feed it
 DENSE_ROWS, DENSE_SHARE = 4, 0.4  # from this share on, that many rows share each load of B
-# Up to this many sparse rows wait for memory, so a group and the next one must stay in L2.
-MEMORY_BOUND_ROWS, MEMORY_BOUND_DEPTH = 16, 16
+# Up to this many sparse rows wait for memory, so a group and the next one must stay well inside L2.
+MEMORY_BOUND_ROWS = 16
 SEGMENT = 8  # vectors of sums, of one row
 
 
@@ -28,8 +28,9 @@ def _tiling(p: Problem, policy: Policy) -> Tiling:
     depth = band if height > DENSE_ROWS else round(WANTED_GROUP * max(1, p.depths / p.a))
     short_lists = p.a / p.depths * band // 2 < WANTED_GROUP
     if height <= MEMORY_BOUND_ROWS and p.a / p.depths < DENSE_SHARE:
-        depth = min(depth, MEMORY_BOUND_DEPTH)
-    return Tiling(height, min(band if short_lists else band // 2, depth), cols)
+        depth = min(depth, max(height, WANTED_GROUP))
+    is_deep = short_lists or (height > DENSE_ROWS and p.a / p.depths > 2 * DENSE_SHARE)
+    return Tiling(height, min(band if is_deep else band // 2, depth), cols)
 
 
 def _count(bill: Bill, p: Problem, tiling: Tiling) -> None:
