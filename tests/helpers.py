@@ -1,6 +1,8 @@
 """Inputs, references and subprocesses. Small integers make every check exact."""
 
 import copy
+import ctypes
+import mmap
 import os
 import shutil
 import subprocess
@@ -17,9 +19,13 @@ import mmm
 from mmm._native import memory
 from mmm._native.abi import FIRST_KEY
 from mmm._native.program import Program
+from mmm._operands.request import make_request
 from mmm._operands.weights import Weights
 from mmm._plan.kernels import KERNELS
+from mmm._run import stacks
+from mmm._settings.policy import resolve
 
+PAGE = mmap.PAGESIZE
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = Path(mmm.__file__).parent
 NATIVE = [name for name in mmm.METHODS if name not in ("auto", "dense")]
@@ -55,6 +61,22 @@ def by_the_zero_rule(a, b):
 def assert_equal(actual, expected):
     assert np.shape(actual) == np.shape(expected)
     np.testing.assert_array_equal(actual, expected)
+
+
+def forbid(address, nbytes):
+    assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(address), ctypes.c_size_t(nbytes), 0) == 0
+
+
+def guarded(x, order="C", at_end=True):
+    """A copy of x that ends, or starts, at a page that cannot be touched."""
+    inner = x.nbytes + -x.nbytes % PAGE
+    pages = np.frombuffer(mmap.mmap(-1, inner + 2 * PAGE), np.uint8)
+    forbid(pages.ctypes.data, PAGE)
+    forbid(pages.ctypes.data + PAGE + inner, PAGE)
+    offset = PAGE + (inner - x.nbytes) * at_end
+    copy = np.ndarray(x.shape, x.dtype, pages, offset, order=order)
+    copy[...] = x
+    return copy
 
 
 def run(*command, env=None, cwd=None, check=True, timeout=1500):
@@ -167,6 +189,14 @@ def kernel_runs(monkeypatch):
 
     monkeypatch.setattr(Program, "run", run_and_note)
     return runs
+
+
+def by_step(step, a, b, a_mask=None, b_mask=None, out_mask=None):
+    """Users can name only a method, which may have several steps."""
+    request = make_request(a, b, a_mask, b_mask, out_mask)
+    c = np.full(request.shape, np.nan, request.dtype)
+    stacks.run(request, c, resolve(c.itemsize, threads=3).replace(method=step))
+    return c
 
 
 def python_calls(function, *arguments, **keywords):

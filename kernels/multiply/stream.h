@@ -126,7 +126,8 @@ inline void add_dense_segment(const Group& group, const Real* a, int64_t depths,
   add_dense_rows<true>(group, a, depths, col, copy, sums + col, stride);
   for (int64_t row = kDenseRows; row < group.rows; row += kDenseRows) {
     fetcher.fetch(group);
-    add_dense_rows<false>(group, a + row * kPitch, depths, col, copy, sums + row * stride + col, stride);
+    add_dense_rows<false>(group, a + row * kPitch, depths, col, copy, sums + row * stride + col,
+                          stride);
   }
 }
 

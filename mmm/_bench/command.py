@@ -13,6 +13,7 @@ from pathlib import Path
 from .._api.info import info
 from .._settings.config import config_context, get_config, parse_name
 from . import (
+    cores,
     dask,
     experts,
     generation,
@@ -38,6 +39,8 @@ SUITES: dict[str, Suite] = {
         planner.planner,
         products.sizes,
         products.threads,
+        cores.cores,
+        cores.token_cores,
         processes.processes,
         products.variants,
         instructions.instructions,
@@ -88,6 +91,9 @@ def _format_result(result: dict[str, float]) -> str:
     if "share" in result:
         return f"{result['seconds'] * 1e3:10.3f} ms {result['share']:7.0%}"
     speedup = f"{result['speedup']:7.2f}x"
+    if "efficiency" in result:
+        shares = f"{result['efficiency']:5.0%} efficiency, {result['bandwidth_share']:.0%}"
+        return f"{result['seconds'] * 1e3:10.3f} ms {speedup}{shares} of the bandwidth"
     if "call_seconds" in result:
         return f"{result['call_seconds'] * 1e3:10.3f} ms {1 / result['seconds']:7.1f} GB/s{speedup}"
     if "divergence" in result:

@@ -9,6 +9,7 @@ from .case import Record, require
 from .timing import CONVERTED
 
 _LINES = {"sparsity": "zeros", "sizes": "size", "threads": "threads", "processes": "processes"}
+_LINES |= {"cores": "threads", "token_cores": "threads"}
 _OUR_COLOURS = {"mmm": "#c1121f", "mmm pattern": "#f48c06"}
 _STORAGE_COLOURS = ("#222222", "#0353a4", "#f48c06", "#c1121f")  # stock first
 # Each one's legend and colour, and where its points' labels go.

@@ -68,7 +68,7 @@ def check(name: str, result: Any, expected: Any) -> float:
 def race(
     contenders: dict[str, Contender], rounds: int, settle: float, turn: float
 ) -> dict[str, Figure]:
-    """Before each turn, idle threads get `settle` seconds to fall asleep. It lasts `turn` seconds."""
+    """A turn lasts `turn` seconds, after `settle` seconds for idle threads to fall asleep."""
     times: dict[str, list[float]] = {}
     ratios: dict[str, list[float]] = {}
     errors: dict[str, float] = {}

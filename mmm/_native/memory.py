@@ -31,7 +31,7 @@ _CPUS = os.cpu_count() or 1
 _HEADER_BYTES = object.__basicsize__
 # All of memory, from a header's size on: by an object's address, the word that follows its header.
 _after_header = (
-    memoryview((ctypes.c_char * (1 << 62)).from_address(_HEADER_BYTES)).cast("B").cast("N")
+    memoryview((ctypes.c_char * (1 << 62)).from_address(_HEADER_BYTES)).cast("B").cast("Q")
 )
 
 

@@ -16,7 +16,7 @@ LOOK_SECONDS = 0.002  # for which a brief product trusts the last look at the af
 
 
 class Cpus(NamedTuple):
-    count: int
+    logical: int
     cores: int  # that those are hyperthreads of
 
 

@@ -11,8 +11,8 @@ from .._settings.prices import Table
 from .problem import Problem
 from .tiling import turns_for
 
-# Caches beyond L2 are shared with other cores and tenants, so their stated size says little. The fit
-# finds how much dearer a byte is once a product has outgrown each of these.
+# Caches beyond L2 are shared with other cores and tenants, so their stated size says little. The
+# fit finds how much dearer a byte is once a product has outgrown each of these.
 LARGE_BYTES, HUGE_BYTES = 8 << 20, 32 << 20
 
 
@@ -28,6 +28,8 @@ class Bill:
         self.policy, self.library, self.threads = policy, policy.library, policy.threads
         self.items: list[tuple[str, float, dict[str, float]]] = []  # a group, a share and counts
         self._share = 1 / self.threads
+        # Cores share the way to memory, so part of its cost shrinks slowly as they are added.
+        self._crowding = 1 / math.sqrt(self.threads)
         entries = p.k * (p.m * p.a_bytes + p.n * p.b_bytes) + p.m * p.n
         size = entries * self.library.itemsize + packed_bytes
         self._misses = (
@@ -49,15 +51,21 @@ class Bill:
     def move(self, group: str, nbytes: float, runs: float = 0, *, cold: bool = False) -> None:
         """Bytes that lie in so many runs. Cold ones are in no cache, however few they are."""
         l2, large, huge = (1, 1, 1) if cold else self._misses
-        self.add(group, past_l2=nbytes * l2, large=nbytes * large, huge=nbytes * huge)
-        self.add(group, runs=runs * l2, far_runs=runs * huge)
-        # Cores share the way to memory, so this part shrinks slowly as they are added.
-        self.items.append((group, 1 / math.sqrt(self.threads), {"crowded": nbytes * huge}))
+        counts = {
+            "past_l2": nbytes * l2,
+            "large": nbytes * large,
+            "huge": nbytes * huge,
+            "runs": runs * l2,
+            "far_runs": runs * huge,
+            "crowded": nbytes * huge * self._crowding / self._share,
+        }
+        self.items.append((group, self._share, counts))
 
     def nanoseconds(self, prices: Table) -> float:
         total = 0.0
         for group, share, counts in self.items:
-            own = prices[group]
+            own, cost = prices[group], 0.0
             for name, count in counts.items():
-                total += share * count * own[name]
+                cost += count * own[name]
+            total += share * cost
         return total

@@ -1,7 +1,7 @@
 """The counts of a product in numpy's BLAS, with the Python around it.
 
-They suit any BLAS that packs both operands for a large product, and has other code for a vector, for
-a small product and for a Gram matrix. Where threads may or may not help, the work is counted both
+They suit any BLAS that packs both operands for a large product, and has other code for a vector,
+a small product and a Gram matrix. Where threads may or may not help, the work is counted both
 ways, and the fit says which is true.
 """
 

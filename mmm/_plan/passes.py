@@ -12,6 +12,7 @@ LINE = 2048  # entries of a row that a pass reads at a time
 TASK_ENTRIES = 4096  # the fewest that a packing pass gives to a task
 INDEX_BYTES = 2  # beside each value of a list
 STAGED_ROWS = 32  # that a transposed result is written at a time
+HIDING_USES = 8  # of a vector of B, that take about as long as fetching it
 BYPASS_CACHE_BYTES = 8 << 20  # a result this large would only push the operands out of the cache
 
 
@@ -67,6 +68,9 @@ def pack_blocks(bill: Bill, p: Problem, depth: int, width: int, panel: int, time
     read(bill, side_b(p), width, times, depth * is_direct)
     vectors = times * p.k * round_up(p.n, panel) / bill.library.lanes
     bill.add("blocks", vectors=vectors, ends=times * p.k * bool(p.n % panel))
+    # The next block is fetched while this one is used, which takes few rows no time.
+    exposed = times / (1 + p.a * p.m / times / HIDING_USES)
+    bill.move("exposed", exposed * p.k * p.n * p.b_bytes * bill.library.itemsize, cold=p.b_cold)
 
 
 def packed_bytes(form: Format, p: Problem, itemsize: int, tiling: Tiling) -> float:

@@ -1,5 +1,6 @@
 """What the planner knows about a product, and what it must know about a kernel."""
 
+import math
 from collections.abc import Callable
 from enum import Enum, auto
 from typing import TYPE_CHECKING, NamedTuple
@@ -31,6 +32,16 @@ def is_long_sum(k: int, itemsize: int) -> bool:
 
 def slab_depth(k: int, deepest: int = SLAB_DEPTH) -> int:
     return k if k <= deepest else round_up(ceil_div(k, ceil_div(k, deepest)), 16)
+
+
+def round_share(share: float, steps: int = 16) -> float:
+    """To so many steps in a doubling."""
+    return math.pow(2, round(steps * math.log2(max(share, 1e-3))) / steps)
+
+
+def _rough_size(size: int, exact_up_to: int) -> int:
+    """Upwards, to four steps in a doubling."""
+    return size if size <= exact_up_to else round_up(size, 1 << size.bit_length() - 3)
 
 
 class Problem(NamedTuple):
@@ -92,6 +103,15 @@ class Problem(NamedTuple):
             transposed=True,
         )
 
+    def roughly(self) -> "Problem":
+        """One that is much like it and no smaller, so that many share a choice of kernel."""
+        m, k, n = _rough_size(self.m, 64), _rough_size(self.k, 256), _rough_size(self.n, 256)
+        a, b_entries, b, b_depths = (
+            round_share(x, 8) for x in (self.a, self.b_entries, self.b, self.b_depths)
+        )
+        depths, a_vectors = max(a, round_share(self.depths, 3)), round_share(self.a_vectors, 3)
+        return Problem(m, k, n, a, depths, b, b_entries, a_vectors, b_depths, *self[9:])
+
     @property
     def slab(self) -> int:
         return slab_depth(self.k)
@@ -115,12 +135,14 @@ class Kernel(NamedTuple):
     name: str  # the method
     step: str  # as its C++ file registers it
     tiling: Callable[[Problem, Policy], Tiling]  # of C, into tasks
-    count: Callable[["Bill", Problem, Tiling], None]  # adds what its own step does
+    charge: Callable[["Bill", Problem, Tiling], None]  # with what its own step does
     work: Callable[[Problem], float]  # the share of dense multiply-adds that it does
     a_format: Format = NOTHING
     b_format: Format = NOTHING
     # Whether it is a candidate for "auto", or for its method.
     suits: Callable[[Problem, Policy], bool] = lambda p, policy: True
+    # Whether it might win on any CPU. Others are not priced, since planning takes time too.
+    promises: Callable[[Problem], bool] = lambda p: True
     flips: bool = False  # it may run transposed, to skip single zeros of B, or for a narrow C
     # Whether it reads nothing of B at a depth that is dead in all of A.
     passes_dead_depths: Callable[[Problem, Tiling], bool] = lambda p, tiling: False

@@ -97,7 +97,9 @@ def _stream_few_rows(
 def _reads_a_again(choice: Choice, n: int) -> bool:
     """For each tile across, which would pick out its depths each time."""
     kernel = choice.kernel
-    return bool(kernel and kernel.a_format is NOTHING and n > choice.tiling.cols and not choice.transposed)
+    return bool(
+        kernel and kernel.a_format is NOTHING and n > choice.tiling.cols and not choice.transposed
+    )
 
 
 def find_route(product: Product, policy: Policy) -> Route:

@@ -11,7 +11,7 @@ from .._operands.convert import MOST_LISTED
 from .._operands.formats import ceil_div, round_up
 from .._operands.lower import Lowered
 from .._operands.operand import Operand, Product
-from .problem import SLAB_DEPTH, Problem
+from .problem import SLAB_DEPTH, Problem, round_share
 
 # The short runs that are read grow as the root of the multiply-adds. A sample then costs a few
 # percent of the smallest product that gets one, and nothing of a large one.
@@ -30,11 +30,6 @@ class Sample(NamedTuple):
         return list(self.estimate.bands[: ceil_div(self.problem.m, self.sampling.band_rows)])
 
 
-def round_density(share: float) -> float:
-    """To steps of about 4%, so that like inputs share a cached plan."""
-    return math.pow(2, round(16 * math.log2(max(share, 1e-3))) / 16)
-
-
 def _kept_shares(mask: Lowered, library: Library) -> tuple[float, float]:
     """The shares of entries, and of register tiles, that a result's mask keeps."""
     keep, (block_rows, block_cols) = mask.keep, mask.block
@@ -51,8 +46,8 @@ def _kept_shares(mask: Lowered, library: Library) -> tuple[float, float]:
     for block, size in ((block_rows, library.group_rows), (block_cols, library.lanes)):
         spill *= 1 + (min(block, size) - math.gcd(block, size)) / max(block, size)
     return (
-        round_density(np.count_nonzero(seen) / seen.size),
-        round_density(min(1, spill * np.count_nonzero(tiles) / tiles.size)),
+        round_share(np.count_nonzero(seen) / seen.size),
+        round_share(min(1, spill * np.count_nonzero(tiles) / tiles.size)),
     )
 
 

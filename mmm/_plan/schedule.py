@@ -9,16 +9,14 @@ from .._settings.policy import Policy
 from . import blas, passes
 from .bill import Bill
 from .kernels import BY_ROLE, KERNELS
-from .problem import Kernel, Problem, Role
-from .sample import round_density
+from .problem import Kernel, Problem, Role, round_share
 
 # Below this many multiply-adds, no kernel saves what planning a new shape costs.
 TINY = 1 << 17
 
-# Operands are sampled if, were they this live, that would save this share of the time and several
-# times what it costs. On the way to BLAS, it costs a native call too.
-HOPED_FOR, SAMPLED_SHARE = 1 / 16, 0.15
-SAMPLED_NANOSECONDS, SAMPLED_BLAS_NANOSECONDS = 5_000, 20_000
+# A dense product that takes less does not repay a sample, which on the way to BLAS needs a native
+# call of its own.
+UNSAMPLED_NANOSECONDS, UNSAMPLED_BLAS_NANOSECONDS = 12_000, 60_000
 
 # A thread is worth waking for this much work. Those of a host's team are awake already.
 NANOSECONDS_PER_THREAD, NANOSECONDS_PER_TEAM_THREAD = 8_000, 3_000
@@ -29,8 +27,10 @@ NANOSECONDS_TO_ENTER_TEAM = 500
 
 NARROW_VECTORS = 4  # a C with fewer across may do better transposed
 
-# A kernel that takes this many times the best one's time on one thread is not tried on more.
-HOPELESS = 2
+# Kernels are compared on the threads that this guess at their time is worth: for each vector that
+# they multiply, and for each that they read or write.
+GUESSED_NANOSECONDS = 0.3, 1.0
+FINALISTS = 2  # are tried on other counts of threads too
 
 # The Python of a product that is planned anew each time, since its plan follows from a scan.
 PLANNING_NANOSECONDS = 250_000
@@ -83,15 +83,10 @@ def without_a_look(p: Problem, policy: Policy) -> Schedule | None:
         return one_kernel(p, policy) if policy.method == "dense" else None
     if p.m * p.k * p.n < TINY:
         return one_kernel(p, policy.replace(method="dense"))
-    if with_blas(p, policy).nanoseconds > PLANNING_NANOSECONDS:  # of which a sample takes nothing
+    if with_blas(p.roughly(), policy).nanoseconds > UNSAMPLED_BLAS_NANOSECONDS:
         return None
     dense = one_kernel(p, policy)
-    # Only a vector's zeros leave whole depths dead.
-    a_depths, b_depths = (HOPED_FOR if size == 1 else 1 for size in (p.m, p.n))
-    hoped = p._replace(a=HOPED_FOR, depths=a_depths, b=HOPED_FOR, b_depths=b_depths)
-    saved = dense.nanoseconds - choose(hoped._replace(b_entries=HOPED_FOR), policy).nanoseconds
-    cost = SAMPLED_BLAS_NANOSECONDS if dense.uses_blas else SAMPLED_NANOSECONDS
-    return dense if saved < max(cost, SAMPLED_SHARE * dense.nanoseconds) else None
+    return dense if dense.uses_blas or dense.nanoseconds < UNSAMPLED_NANOSECONDS else None
 
 
 def useful_threads(nanoseconds: float, policy: Policy) -> int:
@@ -121,7 +116,7 @@ def bill_for(kernel: Kernel, p: Problem, policy: Policy, tiling: Tiling) -> Bill
         passes.pack_b(bill, b_format, p, tiling)
     bill.step(tasks)
     bill.add("team", tasks=tasks * slabs)
-    kernel.count(bill, p, tiling)
+    kernel.charge(bill, p, tiling)
     return bill
 
 
@@ -134,12 +129,17 @@ def on_threads(kernel: Kernel, p: Problem, policy: Policy, threads: int) -> Choi
 
 
 def _fastest(ways: list[tuple[Kernel, Problem]], policy: Policy) -> Choice:
-    choices = [on_threads(*way, policy, 1) for way in ways]
-    least = min(choice.nanoseconds for choice in choices)
-    for way, alone in list(zip(ways, choices, strict=True)):
-        threads = useful_threads(alone.nanoseconds, policy)
-        if threads > 1 and alone.nanoseconds <= least * HOPELESS * math.log2(threads):
-            choices.append(on_threads(*way, policy, threads))
+    p, (term, moved) = ways[0][1], GUESSED_NANOSECONDS
+    terms, entries = p.m * p.k * p.n * p.a * p.b, p.m * p.k + p.k * p.n + p.m * p.n
+    guess = useful_threads((term * terms + moved * entries) / policy.library.lanes, policy)
+    tried = [(on_threads(*way, policy, guess), way) for way in ways]
+    tried.sort(key=lambda pair: pair[0].nanoseconds)
+    choices = []
+    for choice, way in tried[:FINALISTS]:
+        worth = useful_threads(choice.nanoseconds * choice.threads, policy)
+        is_marginal = useful_threads(choice.nanoseconds / 4, policy) == 1
+        counts = {worth, max(1, worth // 2) if is_marginal else worth} - {guess}
+        choices += [choice, *(on_threads(*way, policy, count) for count in counts)]
     return min(choices, key=lambda choice: choice.nanoseconds)
 
 
@@ -147,6 +147,7 @@ def with_kernel(kernel: Kernel, p: Problem, policy: Policy) -> Choice:
     return _fastest([(kernel, p)], policy)
 
 
+@functools.lru_cache(maxsize=1024)
 def with_blas(p: Problem, policy: Policy) -> Choice:
     bill = blas.count(p, policy)
     nanoseconds = bill.nanoseconds(policy.prices.blas)
@@ -190,10 +191,19 @@ def ways_to_do(p: Problem, policy: Policy) -> list[tuple[Kernel, Problem]]:
 
 
 @functools.lru_cache(maxsize=4096)
+def _best_of_all(p: Problem, policy: Policy) -> Choice:
+    ways = ways_to_do(p, policy)
+    promising = [(kernel, own) for kernel, own in ways if kernel.promises(own)]
+    return _or_blas(_fastest(promising or ways, policy), p, policy)
+
+
+@functools.lru_cache(maxsize=4096)
 def choose(p: Problem, policy: Policy) -> Choice:
-    if policy.method == "dense":
+    best = None if policy.method == "dense" else _best_of_all(p.roughly(), policy)
+    if best is None or best.kernel is None:
         return with_blas(p, policy)
-    return _or_blas(_fastest(ways_to_do(p, policy), policy), p, policy)
+    own = p.flipped() if best.transposed and not p.transposed else p
+    return on_threads(best.kernel, own, policy, best.threads)
 
 
 def one_kernel(p: Problem, policy: Policy) -> Schedule:
@@ -251,13 +261,13 @@ def by_bands(p: Problem, densities: list[float], height: int, policy: Policy) ->
     upright = p._replace(depths=1, b_entries=1)
     bands: dict[str, list[int]] = {}
     for band, density in enumerate(densities):
-        name = choose(upright._replace(a=round_density(density)), native).name
+        name = choose(upright._replace(a=round_share(density)), native).name
         bands.setdefault(name, []).append(band)
     parts = []
     for members in bands.values():
         starts = [band * height for band in members if band - 1 not in members]
         stops = [min(p.m, (band + 1) * height) for band in members if band + 1 not in members]
-        density = round_density(sum(densities[band] for band in members) / len(members))
+        density = round_share(sum(densities[band] for band in members) / len(members))
         own = upright._replace(m=sum(stops) - sum(starts), a=density)
         parts.append(Part(choose(own, native), tuple(zip(starts, stops, strict=True))))
     mixed, single = Schedule(tuple(parts)), one_kernel(p, policy)

@@ -20,7 +20,7 @@ SMALL_TERMS = 1 << 28
 
 # A stack with fewer goes to numpy with no look at it.
 UNSEEN_TERMS = 1 << 22
-# From this many on, a stack that is one tall product is not left for numpy to take matrix by matrix.
+# From this many on, a stack that is one tall product is not left to numpy, matrix by matrix.
 TALL_TERMS = 1 << 20
 
 

@@ -1,4 +1,4 @@
-"""The planner's prices: those that `mmm tune` stored for this kind of CPU, or else the built-in ones.
+"""The planner's prices: those that `mmm tune` stored for this kind of CPU, or the built-in ones.
 
 A file has a table for each back end and one for each BLAS that it was tuned with. A table gives, by
 group and name, the nanoseconds of each count that mmm/_plan/ makes.
@@ -24,7 +24,7 @@ BUILT_IN = Path(__file__).with_name("prices.json")
 MOST_BYTES = 1 << 20
 FARTHEST = 1000  # times a built-in price, either way; one beyond that is absurd
 
-# The built-in tables that stand for other kernels, by the size of the vectors that they multiply-add.
+# The built-in tables stand for other kernels too, by the size of the vectors that they multiply.
 _BLAS_BY_BYTES = {64: "OpenBLAS SkylakeX", 32: "OpenBLAS Haswell", 16: "OpenBLAS Nehalem"}
 _OPENBLAS_BYTES = {"skylakex": 64, "cooperlake": 64, "sapphirerapids": 64, "haswell": 32, "zen": 32}
 
@@ -46,10 +46,15 @@ def built_in() -> Document:
     return document
 
 
+def built_in_blas() -> str:
+    """The name of the table that stands for numpy's."""
+    core = blas.identity().partition(" ")[2].lower()
+    is_x86 = core and this_cpu().machine == "x86_64"
+    return _BLAS_BY_BYTES[_OPENBLAS_BYTES.get(core, 16) if is_x86 else loader.widest_vector_bytes()]
+
+
 def built_in_prices(backend: str) -> Prices:
-    core = blas.identity().partition(" ")[2]
-    size = _OPENBLAS_BYTES.get(core.lower(), 16) if core else loader.widest_vector_bytes()
-    return Prices(built_in()["backends"][backend], built_in()["blas"][_BLAS_BY_BYTES[size]])
+    return Prices(built_in()["backends"][backend], built_in()["blas"][built_in_blas()])
 
 
 def tuned_path() -> Path:

@@ -55,7 +55,7 @@ def allowed(wanted: int | str) -> int:
     if isinstance(wanted, str):
         cpus, outermost = usable_cpus(), os.environ.get("OMP_NUM_THREADS", "").partition(",")[0]
         asked = int(outermost) if outermost.strip().isdecimal() else 0
-        wanted = math.ceil(min(asked or max(cpus.cores, FEWEST), cpus.count, cgroup_cores()))
+        wanted = math.ceil(min(asked or max(cpus.cores, FEWEST), cpus.logical, cgroup_cores()))
     return min(wanted, limit or wanted)
 
 

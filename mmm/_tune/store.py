@@ -38,7 +38,7 @@ def check_writable(path: Path) -> None:
 
 @contextlib.contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    """Where the file system has no such locks, the last of two writers may drop the other's BLAS."""
+    """On a file system with no such locks, the last of two writers may drop the other's BLAS."""
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         with contextlib.suppress(OSError):
@@ -54,8 +54,8 @@ def store(path: Path, backends: dict[str, Table], blas: dict[str, Table]) -> Non
         document = {"version": built_in()["version"], "cpu": this_cpu().name}
         document |= {"backends": backends, "blas": blas}
         with contextlib.suppress(UnusableError):
-            for part in ("backends", "blas") if (old := read(path)) else ():
-                document[part] = old[part] | document[part]
+            if old := read(path):
+                document |= {"backends": old["backends"] | backends, "blas": old["blas"] | blas}
         with partial.open("w") as file:
             file.write(json.dumps(document, indent=1) + "\n")
             file.flush()

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import NATIVE, assert_equal, integers, kernel_runs, operands
+from helpers import NATIVE, ROWS_STEPS, assert_equal, by_step, integers, kernel_runs, operands
 
 import mmm
 
@@ -33,12 +33,12 @@ def test_many_tiles_on_many_threads(backend, dtype, method, monkeypatch, rng, li
     assert method not in NATIVE or not live or runs[0].program.native.busy_threads == 5
 
 
-@pytest.mark.parametrize("method", ["pattern", "strips", "rows", "tiles"])
+@pytest.mark.parametrize("method", ["pattern", "strips", "tiles", *ROWS_STEPS])
 def test_several_slabs_of_rows_and_depths(backend, method, monkeypatch, rng):
     (a, b), runs = operands(rng, 2300, 4200, 20, live=0.1), kernel_runs(monkeypatch)
     monkeypatch.setattr("mmm._plan.slabs.A_BYTES", (1 << 20, 1 << 20))
     keep = rng.random((2300, 20)) < 0.9
-    assert_equal(mmm.matmul(a, b, out_mask=keep, method=method, threads=2), (a @ b) * keep)
+    assert_equal(by_step(method, a, b, out_mask=keep), (a @ b) * keep)
     assert len({job.a.rows_first for job in runs[0].jobs}) > 1
     assert len({job.a.cols_first for job in runs[0].jobs}) > 1
 

@@ -1,12 +1,13 @@
 import json
 import sys
+import time
 
 import numpy as np
 import pytest
 from helpers import run
 
 import mmm
-from mmm._bench import instructions, rivals, timing
+from mmm._bench import instructions, planner, rivals, timing
 from mmm._bench.command import SUITES
 from mmm._cli import main
 
@@ -18,6 +19,7 @@ EXTRAS = {
         ("t5", "generation", "bits", "thresholds", "experts", "mixture"), "transformers"
     ),
 }
+SIMULATED = ("cores", "token_cores")
 
 
 def test_info_as_text_and_json():
@@ -39,7 +41,7 @@ def test_bench_needs_numpy_alone():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "suite", [name for name in SUITES if name not in ("instructions", "token")]
+    "suite", [name for name in SUITES if name not in ("instructions", "token", *SIMULATED)]
 )
 def test_each_suite_writes_figures_and_a_plot(tmp_path, suite):
     pytest.importorskip("matplotlib", reason="needs the bench extra")
@@ -71,6 +73,36 @@ def test_the_parts_of_a_token_add_up(tmp_path):
     assert (len(shares), sum(shares)) == (3, pytest.approx(1))
     assert min(shares) > 0
     assert (tmp_path / "token.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("suite", SIMULATED)
+def test_simulated_figures_are_labelled_and_stand_beside_real_ones(tmp_path, capsys, suite):
+    pytest.importorskip("matplotlib", reason="needs the bench extra")
+    pytest.importorskip("transformers", reason="needs the torch extra")
+    report, small = tmp_path / "report.json", ["--size=128", "--rounds=1", "--threads=2"]
+    main(["bench", suite, *small, f"--json={report}", f"--plots={tmp_path}"])
+    *cases, _ = json.loads(report.read_text())["suites"][suite]
+    assert [case["case"]["threads"] for case in cases] == [1, 2, 4, 8, 16, 32, 64]
+    names = [set(case["results"]) for case in cases]
+    assert names == [{"mmm simulated", "mmm real"}] * 2 + [{"mmm simulated"}] * 5
+    assert all(0 < x["results"]["mmm simulated"]["bandwidth_share"] <= 1 for x in cases)
+    assert "simulated bandwidth, GB/s: 200" in capsys.readouterr().out
+
+
+def test_the_sweep_counts_bad_choices(monkeypatch, capsys):
+    def slowed(a, b, **options):
+        def run():
+            time.sleep(0 if options else 0.02)
+            return mmm.matmul(a, b, **options)
+
+        return timing.Contender(run)
+
+    monkeypatch.setattr(planner, "ours", slowed)
+    main(["bench", "planner", "--size=32", "--rounds=1"])
+    assert (
+        "products: 3\nover 20% behind the best: 3\nunder 0.85x numpy: 3" in capsys.readouterr().out
+    )
 
 
 def test_instructions_are_read_from_a_counter(monkeypatch, capsys):

@@ -9,12 +9,14 @@ from mmm._settings.policy import resolve
 
 
 @pytest.mark.parametrize("name", ["functions", "layouts", "reductions", "attention"])
-def test_step_matches_numpy(backend, rng, name):
-    getattr(decoding_steps, name)(np.array, resolve(4, threads=3), rng)
+@pytest.mark.parametrize("threads", [3, 64])
+def test_step_matches_numpy(backend, rng, name, threads):
+    getattr(decoding_steps, name)(np.array, resolve(4, threads=threads), rng)
 
 
-def test_parts_of_a_product_add_up(backend, rng):
+@pytest.mark.parametrize("threads", [3, 64])
+def test_parts_of_a_product_add_up(backend, rng, threads):
     def prepare(values, storage):
         return mmm.prepare(values, storage=storage)
 
-    decoding_steps.products_by_parts(np.array, resolve(4, threads=3), rng, prepare)
+    decoding_steps.products_by_parts(np.array, resolve(4, threads=threads), rng, prepare)

@@ -9,9 +9,9 @@ from mmm._native import blas as native_blas
 from mmm._native import cpu, loader
 from mmm._operands.formats import ceil_div
 from mmm._operands.operand import Operand, Product
-from mmm._plan import route
+from mmm._plan import route, schedule
 from mmm._plan.problem import Problem
-from mmm._plan.schedule import choose
+from mmm._plan.schedule import choose, dropping_depths_pays, useful_threads
 from mmm._plan.slabs import cut_into_slabs
 from mmm._run import blas
 from mmm._run.product import multiply
@@ -125,6 +125,26 @@ def test_work_splits_for_64_cores(backend, problem):
     assert tasks / (ceil_div(tasks, choice.threads) * choice.threads) >= 0.8
 
 
+def test_a_job_too_short_to_repay_a_hosts_whole_team_stays_on_the_caller():
+    own = resolve(4, threads=64)
+    small, large = (own.replace(threads=x, pool=own.pool._replace(team=x)) for x in (4, 64))
+    assert [useful_threads(20_000, x) for x in (small, large)] == [4, 1]
+    assert useful_threads(1e6, large) == 64
+
+
+def test_like_sizes_share_one_comparison_of_kernels(monkeypatch):
+    priced, price = [], schedule.on_threads
+    monkeypatch.setattr(schedule, "on_threads", lambda *x: priced.append(1) or price(*x))
+    for m in range(1100, 1200):
+        choose(Problem(m, 301, 302, a=0.2), resolve(4))
+    assert 100 <= len(priced) < 130
+
+
+def test_picking_depths_out_of_columns_does_not_pay():
+    p = Problem(1, 8192, 4096, a=0.1, depths=0.1, b_by_rows=False, b_columns_in_place=True)
+    assert not dropping_depths_pays(p, resolve(4))
+
+
 def test_a_small_product_wakes_few_threads(rng):
     assert mmm.plan(*operands(rng, 32, 32, 32), method="rows", threads=64).threads == 1
 
@@ -161,6 +181,15 @@ def test_cache_sizes_are_one_cores(tmp_path):
         for name, text in zip(("level", "type", "size"), texts, strict=True):
             (tmp_path / f"index{index}" / name).write_text(text + "\n")
     assert cpu.cache_sizes(tmp_path) == {1: 48 << 10, 2: 2 << 20, 3: 8 << 20}
+
+
+def test_cache_sizes_are_those_of_the_smaller_kind_of_core_in_use(monkeypatch, tmp_path):
+    for number, size in enumerate(("48K", "48K", "16K")):
+        (folder := tmp_path / f"cpu{number}/cache/index0").mkdir(parents=True)
+        for name, text in {"level": "1", "type": "Data", "size": size}.items():
+            (folder / name).write_text(text)
+    monkeypatch.setattr(cpu, "CPU_FOLDER", tmp_path)
+    assert [cpu.smallest_caches(x)[1] >> 10 for x in ({0, 1}, {0, 1, 2}, {2})] == [48, 16, 16]
 
 
 def test_blas_in_pieces_is_the_same_product(monkeypatch, rng):

@@ -93,7 +93,7 @@ def test_the_wheel_is_tagged_as_auditwheel_would_tag_it(dist):
     assert tag == f"manylinux_2_17_{platform.machine()}"
     verdict = " ".join(run(sys.executable, "-m", "auditwheel", "show", wheel).stdout.split())
     assert f'consistent with the following platform tag: "{tag}"' in verdict
-    assert "mmm/py.typed" in zipfile.ZipFile(wheel).namelist()
+    assert {"mmm/py.typed", "mmm/_settings/prices.json"} <= set(zipfile.ZipFile(wheel).namelist())
 
 
 def test_the_wheel_from_the_sdist_passes_tests_with_the_oldest_numpy(dist, python, bare):

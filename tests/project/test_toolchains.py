@@ -61,13 +61,14 @@ def test_the_pool_under_thread_sanitizer(tmp_path):
             "api/test_shapes",
             "api/test_planes",
             "internals/test_programs",
+            "internals/test_decoding_steps",
         )
     ]
     chosen = [
         "-m",
         "not release and not racy",
         "-k",
-        "test_threads or test_programs or (threads and float32-s) or (everywhere and generic)",
+        "test_threads or test_programs or (decoding and generic-64) or (threads and float32-s) or (everywhere and generic)",
     ]
     # Its memory layout needs addresses that are not randomised.
     prefix = ("setarch", "-R", "env", f"LD_PRELOAD={gcc_library('libtsan.so')}")

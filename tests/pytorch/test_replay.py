@@ -118,18 +118,25 @@ def test_up_to_eight_tokens_replay(backend, tokens):
     }
 
 
-def test_wide_layers_are_shared_out_by_depth_and_by_column():
-    model, stock = twins(
-        hidden_size=328, intermediate_size=700, head_dim=82, initializer_range=0.03
-    )
-    threads = torch.get_num_threads()
+@pytest.mark.parametrize(("threads", "inner"), [(7, 700), (64, 6500)])
+def test_wide_layers_are_shared_out_by_depth_and_by_column(monkeypatch, threads, inner):
+    sizes = {"hidden_size": 328, "intermediate_size": inner, "head_dim": 82}
+    model, stock = twins(**sizes, initializer_range=0.03)
+    ids, before, programs, run = prompts(3, 40), torch.get_num_threads(), [], Program.run
+    expected = generated(stock, ids=ids, count=5)
+    monkeypatch.setattr(Program, "run", lambda own, *at: programs.append(own) or run(own, *at))
     try:
-        torch.set_num_threads(7)
-        with mmm.config_context(threads=7):
-            assert_same(model, stock, ids=prompts(3), count=5)
-    finally:
         torch.set_num_threads(threads)
+        with mmm.config_context(threads=threads):
+            assert error_of(generated(model, ids=ids, count=5), expected) < 2e-5
+    finally:
+        torch.set_num_threads(before)
     assert_replayed(model)
+    tasks, native = {}, programs[-1].native
+    for step in native.steps[: native.count]:
+        tasks[step.name] = max(tasks.get(step.name, 0), step.end_task - step.first_task)
+    assert min(tasks[b"gemv_parts"], tasks[b"attend"]) >= 0.75 * threads
+    assert threads < 64 or min(tasks[b"silu"], tasks[b"gemv_total"], tasks[b"attend_total"]) >= 12
 
 
 def test_reproducible_steps_have_the_same_bits_on_any_threads():

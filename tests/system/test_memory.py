@@ -1,4 +1,3 @@
-import ctypes
 import functools
 import mmap
 import threading
@@ -6,28 +5,20 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import assert_equal, integers, operands, relocated, run_python, with_product
+from helpers import (
+    PAGE,
+    assert_equal,
+    forbid,
+    guarded,
+    integers,
+    operands,
+    relocated,
+    run_python,
+    with_product,
+)
 
 import mmm
 from mmm._native import memory
-
-PAGE = mmap.PAGESIZE
-
-
-def forbid(address, nbytes):
-    assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(address), ctypes.c_size_t(nbytes), 0) == 0
-
-
-def guarded(x, order="C", at_end=True):
-    """A copy of x that ends, or starts, at a page that cannot be touched."""
-    inner = x.nbytes + -x.nbytes % PAGE
-    pages = np.frombuffer(mmap.mmap(-1, inner + 2 * PAGE), np.uint8)
-    forbid(pages.ctypes.data, PAGE)
-    forbid(pages.ctypes.data + PAGE + inner, PAGE)
-    offset = PAGE + (inner - x.nbytes) * at_end
-    copy = np.ndarray(x.shape, x.dtype, pages, offset, order=order)
-    copy[...] = x
-    return copy
 
 
 @pytest.mark.parametrize("at_end", [True, False])
@@ -153,7 +144,7 @@ def test_scratch_too_large_is_a_memory_error_that_leaves_out_alone():
         used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (used + (50 << 20), -1))
         try:
-            mmm.matmul(a, wide, method="rows", out=out)
+            mmm.matmul(a, wide, method="tiles", out=out)
         except MemoryError:
             print(out.min(), out.max())
         check()

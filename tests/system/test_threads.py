@@ -18,6 +18,8 @@ from helpers import (
 )
 
 import mmm
+from mmm._native.program import Program
+from mmm._plan import schedule
 
 
 def test_python_threads_share_a_prepared(backend, rng):
@@ -32,6 +34,68 @@ def test_python_threads_share_a_prepared(backend, rng):
     with ThreadPoolExecutor(8) as pool:
         for result, expected in zip(pool.map(multiply, jobs), serial, strict=True):
             assert_equal(result, expected)
+
+
+@pytest.fixture
+def eager_threads(monkeypatch):
+    """The planner takes a thread for next to no work. Lists the threads of each program."""
+    monkeypatch.setattr(schedule, "NANOSECONDS_PER_THREAD", 1)
+    monkeypatch.setattr(schedule, "_fastest", lambda ways, x: schedule.on_threads(*ways[0], x, 64))
+    seen, run = [], Program.run
+    monkeypatch.setattr(
+        Program, "run", lambda x, *at: seen.append(x.native.busy_threads) or run(x, *at)
+    )
+    with mmm.config_context(
+        threads=65, reproducible=True
+    ):  # so that no other test gets these plans
+        yield seen
+
+
+@pytest.mark.parametrize("method", NATIVE)
+def test_64_threads_for_three_callers_at_once(eager_threads, rng, method):
+    a, b = operands(rng, 600, 130, 1100)
+    with ThreadPoolExecutor(3) as pool:
+        options = {"method": method, "threads": 65, "reproducible": True}
+        for c in pool.map(lambda _: mmm.matmul(a, b, **options), range(6)):
+            assert_equal(c, a @ b)
+    assert max(eager_threads) >= 48
+
+
+def test_64_threads_on_stacks_picks_and_planes(eager_threads, rng):
+    a, b, index = integers(rng, (200, 9, 70)), integers(rng, (200, 70, 40)), rng.permutation(200)
+    x, w = integers(rng, (2, 4096)), mmm.prepare(integers(rng, (4096, 1100)), storage="int4x2")
+    eager_threads.clear()
+    assert_equal(mmm.matmul(a, b), a @ b)
+    assert_equal(mmm.gather_matmul(a[:, 0], b, index), np.einsum("ik,ikn->in", a[:, 0], b[index]))
+    np.testing.assert_allclose(x @ w, x @ w.toarray(), atol=10)
+    assert min(eager_threads[:3]) >= 64
+
+
+@pytest.mark.release
+def test_a_small_job_wakes_only_the_helpers_that_it_can_use():
+    code = """
+        import os, time
+        from mmm._native.program import run_step
+        from mmm._native.steps import Copy
+        from mmm._operands.operand import NO_EPILOGUE, Operand
+        from mmm._settings.policy import resolve
+        def copy(threads):
+            x, y = np.ones((2, 4096, 512), "f")
+            step = Copy(*x.shape, Operand(x).native(), NO_EPILOGUE.output(Operand(y).native()))
+            run_step(resolve(4).library, resolve(4).pool, "copy", step, threads)
+        def switches():
+            time.sleep(0.5)
+            texts = {t: open(f"/proc/self/task/{t}/status").read() for t in helpers}
+            return {t: text.partition("voluntary_ctxt_switches")[2] for t, text in texts.items()}
+        others = set(os.listdir("/proc/self/task"))
+        copy(64)
+        helpers = set(os.listdir("/proc/self/task")) - others
+        while (before := switches()) != switches():
+            pass
+        copy(3)
+        print(len(helpers), sum(x != before[t] for t, x in switches().items()))
+    """
+    assert run_python(with_product(code), timeout=120) == "63 2"
 
 
 @pytest.mark.racy

@@ -49,7 +49,7 @@ VARIANTS = [
     _KERNEL._replace(suits=lambda p, policy: p.kept < 1 or policy.method == "dots"),
     _KERNEL._replace(
         step="dots_unordered",
-        count=functools.partial(_count, ordered=False),
+        charge=functools.partial(_count, ordered=False),
         suits=lambda p, policy: policy.any_order,
     ),
 ]

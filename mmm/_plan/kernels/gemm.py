@@ -77,13 +77,13 @@ def _count(bill: Bill, p: Problem, tiling: Tiling) -> None:
     a_bytes, b_bytes = p.m * p.k * library.itemsize, p.k * p.n * library.itemsize
     if tiling.a_in_place:
         bill.add("gemm", strided=groups * p.k * panels * (not p.a_by_rows))
-        bill.move("in_place", across * a_bytes, across * p.m * chunks * (chunks > 1))
+        bill.move("gemm_loads", across * a_bytes, across * p.m * chunks * (chunks > 1))
     else:
         bill.add("gemm", copied=across * p.m * ceil_div(p.k, library.lanes))
         passes.read(bill, passes.side_a(p), tiling.depth, across)
     if tiling.b_in_place:
         bill.add("gemm", unaligned=groups * p.k * vectors)
-        bill.move("in_place", down * b_bytes, cold=p.b_cold)
+        bill.move("gemm_loads", down * b_bytes, cold=p.b_cold)
     else:
         passes.pack_blocks(bill, p, tiling.depth, tiling.cols, width, down)
     if passes.bypasses_cache(p, library):

@@ -114,14 +114,21 @@ def _count_with_blocks(form: Format, bill: Bill, p: Problem, tiling: Tiling) -> 
     passes.pack_blocks(bill, p, *block, _width(form, bill.library), ceil_div(p.m, tiling.rows))
 
 
+def _promises(form: Format, p: Problem) -> bool:
+    if form is ROW_LISTS:
+        return p.a <= 0.35 or p.a_listed
+    return (p.a <= 0.9 or p.transposed) and (p.a >= 0.02 or p.k <= 512)
+
+
 def _variants(form: Format, step: str) -> list[Kernel]:
-    tiling, count, block_tiling, block_count = (
-        functools.partial(function, form)
-        for function in (_tiling, _count, _block_tiling, _count_with_blocks)
-    )
+    tiling, count = functools.partial(_tiling, form), functools.partial(_count, form)
     whole = Kernel("rows", step, tiling, count, lambda p: p.a, form, PANELS, flips=True)
+    whole = whole._replace(promises=functools.partial(_promises, form))
     by_blocks = whole._replace(
-        step=f"{step}_by_blocks", tiling=block_tiling, count=block_count, b_format=NOTHING
+        step=f"{step}_by_blocks",
+        tiling=functools.partial(_block_tiling, form),
+        charge=functools.partial(_count_with_blocks, form),
+        b_format=NOTHING,
     )
     return [whole._replace(suits=lambda p, policy: not p.is_batch), by_blocks]
 

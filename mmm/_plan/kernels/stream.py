@@ -78,7 +78,7 @@ _KERNEL = Kernel(
     "stream", "stream", _tiling, _count, lambda p: p.a, passes_dead_depths=passes_dead_depths
 )
 VARIANTS = [
-    _KERNEL._replace(flips=True),
+    _KERNEL._replace(flips=True, promises=lambda p: p.m <= 256 or p.k <= 64),
     _KERNEL._replace(step="stream_exact", suits=lambda p, policy: False, role=Role.EXACT),
     _KERNEL._replace(step="stream_fused", suits=lambda p, policy: False, role=Role.EXACT_AND_FUSED),
 ]

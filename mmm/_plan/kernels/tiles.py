@@ -49,8 +49,9 @@ def _count(bill: Bill, p: Problem, tiling: Tiling) -> None:
     passes.write(bill, p, tiling.cols)
 
 
-VARIANTS = [
-    Kernel(
-        "tiles", "tiles", _tiling, _count, lambda p: p.b * p.kept_tiles, ROW_GROUPS, LIVE_VECTORS
-    )
-]
+def _work(p: Problem) -> float:
+    return p.b * p.kept_tiles
+
+
+_KERNEL = Kernel("tiles", "tiles", _tiling, _count, _work, ROW_GROUPS, LIVE_VECTORS)
+VARIANTS = [_KERNEL._replace(promises=lambda p: _work(p) <= 0.85)]
