@@ -1,7 +1,8 @@
 """For maintainers: `python -m mmm._tune.built_in SECONDS` fits the built-in prices again.
 
-It rewrites the tables of the back ends that run here and of this BLAS. In the other tables, a count
-that is new gets the price that it has here, in that table's usual proportion.
+It rewrites the tables of the back end in force and of this BLAS, so run it on a CPU that would pick
+both. In the other tables, a count that is new gets the price that it has here, in that table's
+usual proportion.
 """
 
 import json
@@ -12,6 +13,7 @@ import zlib
 from .._native import blas
 from .._native.cpu import this_cpu
 from .._settings import prices
+from .._settings.config import get_config
 from .._settings.prices import Table
 from .command import measure
 from .fit import DIGITS, fit
@@ -36,15 +38,16 @@ def _like(fitted: Table, old: Table) -> Table:
 
 
 def refit(seconds: float) -> None:
-    document, found = prices.built_in(), measure(seconds)
-    of_blas = {prices.built_in_blas(): found.pop(blas.identity())}
-    for part, measured in (("backends", found), ("blas", of_blas)):
-        tables, everything = document[part], [x for own in measured.values() for x in own]
-        for name, batches in measured.items():
-            tables[name] = fit(batches, _for_counts_of(everything, tables.get(name, {})))
-            document["measured_on"][name] = this_cpu().name + f", model {this_cpu().model:#x}"
-        first = tables[next(iter(measured))]
-        document[part] = {name: _like(first, table) for name, table in tables.items()}
+    document, backend = prices.built_in(), get_config()["backend"]
+    found = measure(seconds, [backend])
+    for part, name, batches in (
+        ("backends", backend, found[backend]),
+        ("blas", prices.built_in_blas(), found[blas.identity()]),
+    ):
+        tables = document[part]
+        tables[name] = fit(batches, _for_counts_of(batches, tables.get(name, {})))
+        document["measured_on"][name] = this_cpu().name + f", model {this_cpu().model:#x}"
+        document[part] = {other: _like(tables[name], table) for other, table in tables.items()}
     # Prices that users tuned for other kernels or counts are then of another version.
     document["version"] = zlib.crc32(json.dumps([document["backends"], document["blas"]]).encode())
     prices.BUILT_IN.write_text(json.dumps(document, indent=1) + "\n")

@@ -4,7 +4,7 @@ import functools
 import math
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from .._native import blas
 from .._native.loader import available_backends
@@ -32,7 +32,7 @@ def _show(share: float, last: float) -> None:
         print(f"measuring: {share:.0%}", file=sys.stderr, flush=True)
 
 
-def measure(seconds: float) -> dict[str, list[list[Timing]]]:
+def measure(seconds: float, backends: Iterable[str]) -> dict[str, list[list[Timing]]]:
     """For each back end, and for BLAS under its identity."""
     own, products = get_config()["backend"], RandomProducts(0, TERMS, SKEW)
     turns: dict[str, tuple[int, Callable[[], list[Timing]]]] = {
@@ -40,7 +40,7 @@ def measure(seconds: float) -> dict[str, list[list[Timing]]]:
             OWN_SHARE if name == own else OTHER_SHARE,
             functools.partial(time_kernels, products, name),
         )
-        for name in available_backends()
+        for name in backends
     }
     turns[blas.identity()] = BLAS_SHARE, functools.partial(time_blas, products)
     timings: dict[str, list[list[Timing]]] = {name: [] for name in turns}
@@ -70,7 +70,7 @@ def tune(seconds: float = SECONDS) -> None:
         flush=True,
     )
     tables = {}
-    for name, batches in measure(seconds).items():
+    for name, batches in measure(seconds, available_backends()).items():
         is_blas = name == blas.identity()
         known = prices.built_in_prices(config["backend"] if is_blas else name)
         tables[name] = fit(batches, known.blas if is_blas else known.native)
