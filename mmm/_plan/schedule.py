@@ -4,12 +4,13 @@ import functools
 import math
 from typing import NamedTuple
 
-from .._operands.formats import NOTHING, ROW_LISTS, Tiling, ceil_div
+from .._operands.formats import NOTHING, ROW_LISTS, Format, Tiling, ceil_div, round_up
 from .._settings.policy import Policy
 from . import blas, passes
 from .bill import Bill
 from .kernels import BY_ROLE, KERNELS
 from .problem import Kernel, Problem, Role, round_share
+from .tiling import rows_in_slab
 
 # Below this many multiply-adds, no kernel saves what planning a new shape costs.
 TINY = 1 << 17
@@ -24,6 +25,9 @@ NANOSECONDS_PER_THREAD, NANOSECONDS_PER_TEAM_THREAD = 8_000, 3_000
 # A host's team is entered whole or not at all. Work of less than this, for each of its threads,
 # stays on the caller.
 NANOSECONDS_TO_ENTER_TEAM = 500
+
+ENTRIES_IN_ANY_SLAB = 1 << 19  # of A, in any format and dtype
+BUSY = 0.8  # the share of its threads' turns that a slab's tasks should fill
 
 NARROW_VECTORS = 4  # a C with fewer across may do better transposed
 
@@ -96,11 +100,34 @@ def useful_threads(nanoseconds: float, policy: Policy) -> int:
     return max(1, min(policy.threads, int(nanoseconds / each)))
 
 
+def _a_format(kernel: Kernel, p: Problem) -> Format:
+    """What each call packs."""
+    return NOTHING if p.a_listed and kernel.a_format is ROW_LISTS else kernel.a_format
+
+
+def _tiles_in_slab(kernel: Kernel, p: Problem, policy: Policy, tiling: Tiling) -> tuple[int, int]:
+    """Its rows, and its tiles of C."""
+    rows = p.m
+    if p.m * p.slab > ENTRIES_IN_ANY_SLAB:
+        rows = rows_in_slab(_a_format(kernel, p), policy.library, tiling, p[:3], policy.threads)
+    return rows, ceil_div(rows, tiling.rows) * ceil_div(p.n, tiling.cols)
+
+
+def _tiling(kernel: Kernel, p: Problem, policy: Policy) -> Tiling:
+    """Threads meet after each slab, so each needs tasks for all of them."""
+    tiling, threads = kernel.tiling(p, policy), policy.threads
+    for share in (1, 0.75):  # lower tiles are rounded up, and then too few may fit
+        rows, tiles = _tiles_in_slab(kernel, p, policy, tiling)
+        if rows == p.m or tiles >= BUSY * round_up(tiles, threads):
+            break
+        tiling = kernel.tiling(p._replace(m=math.ceil(share * rows)), policy)
+    return tiling
+
+
 def bill_for(kernel: Kernel, p: Problem, policy: Policy, tiling: Tiling) -> Bill:
     """Of all its steps, on as many of the policy's threads as it has tasks for."""
-    a_format = NOTHING if p.a_listed and kernel.a_format is ROW_LISTS else kernel.a_format
-    b_format = NOTHING if p.b_prepared else kernel.b_format
-    tasks = ceil_div(p.m, tiling.rows) * ceil_div(p.n, tiling.cols)
+    a_format, b_format = _a_format(kernel, p), NOTHING if p.b_prepared else kernel.b_format
+    rows, tasks = _tiles_in_slab(kernel, p, policy, tiling)
     tasks *= ceil_div(p.k, tiling.depth) if kernel.splits_depths else 1
     packs = (a_format is not NOTHING) + (b_format is not NOTHING)
     if not packs:
@@ -115,14 +142,14 @@ def bill_for(kernel: Kernel, p: Problem, policy: Policy, tiling: Tiling) -> Bill
     if b_format is not NOTHING:
         passes.pack_b(bill, b_format, p, tiling)
     bill.step(tasks)
-    bill.add("team", tasks=tasks * slabs)
+    bill.add("team", tasks=tasks * slabs * p.m / rows)
     kernel.charge(bill, p, tiling)
     return bill
 
 
 def on_threads(kernel: Kernel, p: Problem, policy: Policy, threads: int) -> Choice:
     policy = policy.replace(threads=threads)
-    tiling = kernel.tiling(p, policy)
+    tiling = _tiling(kernel, p, policy)
     bill, listed = bill_for(kernel, p, policy, tiling), p.a_listed and kernel.a_format is ROW_LISTS
     nanoseconds = bill.nanoseconds(policy.prices.native)
     return Choice(kernel, tiling, bill.threads, nanoseconds, p.transposed, listed)

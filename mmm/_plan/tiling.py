@@ -1,7 +1,15 @@
 """Cutting a result into tasks."""
 
-from .._operands.formats import ceil_div, round_up
-from .problem import Problem
+import math
+
+from .._native.loader import Library
+from .._operands.formats import NOTHING, Format, Tiling, ceil_div, round_up
+from .problem import Problem, slab_depth
+
+# A is packed some rows at a time, into less than its own size and within these bounds. Many
+# threads need more rows to share, and raise both.
+A_BYTES = (8 << 20, 32 << 20)
+A_BYTES_PER_THREAD = 2 << 20
 
 # With several tasks each, threads finish together even if one is slowed.
 TASKS_PER_THREAD = 4
@@ -44,7 +52,8 @@ def cut_for_blocks(
     """Tile rows and columns, where each task packs its columns of B for itself. Of the cuts that
     keep the threads busy, it takes the one whose busiest thread has least to do."""
     fewest_down, best = ceil_div(p.m, largest[0]), []
-    for down in {fewest_down, *(fewest_down << more for more in range(threads.bit_length() + 2))}:
+    one_each = max(fewest_down, threads // ceil_div(p.n, smallest[1]))
+    for down in {one_each, *(fewest_down << more for more in range(threads.bit_length() + 2))}:
         rows = even(p.m, ceil_div(p.m, down) + smallest[0] - 1, smallest[0])
         down = ceil_div(p.m, rows)
         tasks = round_up(
@@ -55,3 +64,21 @@ def cut_for_blocks(
         best.append((turns * min(cols, p.n) * (p.a * rows + PACKING_TERMS), -rows, cols))
     _, rows, cols = min(best)
     return -rows, cols
+
+
+def rows_in_slab(
+    form: Format, library: Library, tiling: Tiling, sizes: tuple[int, int, int], threads: int
+) -> int:
+    """Those of A that are packed at a time."""
+    m, k, n = sizes
+    if form is NOTHING or m <= tiling.rows:
+        return m
+    tile_bytes = form.offsets(library, tiling, tiling.rows, slab_depth(k))[-1]
+    least, most = (max(bound, threads * A_BYTES_PER_THREAD) for bound in A_BYTES)
+    fit = max(1, min(max(m * k * library.itemsize * 7 // 8, least), most) // tile_bytes)
+    # Even slabs, which give each thread as many tasks if there is room for that.
+    tiles = even(ceil_div(m, tiling.rows), fit, 1)
+    unit = threads // math.gcd(threads, ceil_div(n, tiling.cols))
+    if unit <= fit and tiles * tiling.rows < m:
+        tiles = min(round_up(tiles, unit), fit - fit % unit)
+    return min(m, tiles * tiling.rows)

@@ -36,7 +36,7 @@ def test_many_tiles_on_many_threads(backend, dtype, method, monkeypatch, rng, li
 @pytest.mark.parametrize("method", ["pattern", "strips", "tiles", *ROWS_STEPS])
 def test_several_slabs_of_rows_and_depths(backend, method, monkeypatch, rng):
     (a, b), runs = operands(rng, 2300, 4200, 20, live=0.1), kernel_runs(monkeypatch)
-    monkeypatch.setattr("mmm._plan.slabs.A_BYTES", (1 << 20, 1 << 20))
+    monkeypatch.setattr("mmm._plan.tiling.A_BYTES", (1 << 20, 1 << 20))
     keep = rng.random((2300, 20)) < 0.9
     assert_equal(by_step(method, a, b, out_mask=keep), (a @ b) * keep)
     assert len({job.a.rows_first for job in runs[0].jobs}) > 1

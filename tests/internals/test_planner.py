@@ -7,11 +7,11 @@ from helpers import NATIVE, assert_equal, integers, kernel_runs, operands
 import mmm
 from mmm._native import blas as native_blas
 from mmm._native import cpu, loader
-from mmm._operands.formats import ceil_div
+from mmm._operands.formats import ceil_div, round_up
 from mmm._operands.operand import Operand, Product
 from mmm._plan import route, schedule
 from mmm._plan.problem import Problem
-from mmm._plan.schedule import choose, dropping_depths_pays, useful_threads
+from mmm._plan.schedule import choose, dropping_depths_pays, on_threads, useful_threads, ways_to_do
 from mmm._plan.slabs import cut_into_slabs
 from mmm._run import blas
 from mmm._run.product import multiply
@@ -112,17 +112,21 @@ def test_uneven_bands_get_different_kernels(rng, ran):
         Problem(2048, 2048, 2048, a=0.05),
         Problem(2048, 2048, 2048, b=0.1),
         Problem(8192, 4096, 64, a=0.2, b=0.2),
+        Problem(65536, 4096, 64, a=0.1),
         Problem(16, 8192, 2048, a=0.12),
         Problem(1, 32768, 8192, a=0.12, depths=0.12),
     ],
 )
 def test_work_splits_for_64_cores(backend, problem):
-    library = loader.load(backend, 4)
-    choice = choose(problem, resolve(4, threads=64, reproducible=True))
-    rows = cut_into_slabs(library, choice, *problem[:3], True).rows
-    tasks = ceil_div(rows, choice.tiling.rows) * ceil_div(problem.n, choice.tiling.cols)
-    assert choice.threads >= 32
-    assert tasks / (ceil_div(tasks, choice.threads) * choice.threads) >= 0.8
+    """Kernels that cut C into panels have too few tasks for a few rows; others must have enough."""
+    policy, busy = resolve(4, threads=64, reproducible=True), {}
+    for kernel, p in ways_to_do(problem, policy):
+        choice = on_threads(kernel, p, policy, 64)
+        rows = cut_into_slabs(policy.library, choice, *p[:3], True).rows
+        tasks = ceil_div(rows, choice.tiling.rows) * ceil_div(p.n, choice.tiling.cols)
+        busy[kernel.step, p.transposed] = tasks / round_up(tasks, 64)
+    assert choose(problem, policy).threads >= 32
+    assert (min if problem.m > 64 else max)(busy.values()) >= 0.8, busy
 
 
 def test_a_job_too_short_to_repay_a_hosts_whole_team_stays_on_the_caller():

@@ -26,7 +26,8 @@ def random_problems(count):
         p = p._replace(
             a=1 - recipe.a.zeros, b=b, b_entries=b, b_bytes=products.rng.choice([1, 0.5])
         )
-        yield p._replace(gram=products.chance(0.1)), policy.replace(any_order=True)
+        p = p._replace(gram=products.chance(0.1), a_plain=products.chance(0.9))
+        yield p, policy.replace(any_order=True)
 
 
 def bills_of(p, policy):

@@ -21,7 +21,7 @@ MS = 1e6
         ([[Step(np.full(33, MS), 0)]], 32, 2),
         ([[Step(np.full(1, MS), 0)]] * 5, 32, 5),
         ([[Step(np.full(1, MS), 0)] * 5], 32, 1),
-        ([[Step(np.repeat([9 * MS, MS], 32), 0)]], 32, 10),  # others take the long ones
+        ([[Step(np.repeat([9 * MS, MS], 32), 0)]], 32, 11),  # others come for the long ones at 2
         ([[Step(np.full(64, MS), 25e6)]], 4, 16),
         ([[Step(np.full(64, MS), 25e6)]], 64, 8),  # 1.6 GB at 200 GB/s
     ],

@@ -81,7 +81,7 @@ def test_both_passes_skip_zeros(backend, monkeypatch):
     runs = kernel_runs(monkeypatch)
     found = with_gradients(lambda x, w: matmul(x, w.T), x, w)
     close(found, with_gradients(lambda x, w: x @ w.T, x, w), rtol=1e-4, atol=1e-4)
-    assert len(runs) == 2  # the input's gradient is a dense product
+    assert sum(run.methods != {"gemm"} for run in runs) == 2  # the input's gradient is dense
     assert found[2].is_contiguous()
 
 
