@@ -11,8 +11,9 @@ namespace mmm::sample {
 class Spread {
  public:
   int64_t at(int64_t part, int64_t count, int64_t total) {
-    const int64_t first = part * total / count;
-    return first + anywhere((part + 1) * total / count - first);
+    const double size = double(total) / count;  // older Intel CPUs divide integers far more slowly
+    const int64_t first = part * size;
+    return first + anywhere(int64_t((part + 1) * size) - first);
   }
   int64_t anywhere(int64_t total) {
     state_ = state_ * 6364136223846793005 + 1442695040888963407;
@@ -92,7 +93,7 @@ inline void estimate_bands(Probe probe, const Matrix& a, int64_t m, int64_t k, i
 inline double estimate_depths(Probe probe, const Matrix& a, int64_t m, int64_t k, int64_t probes) {
   Spread spread;
   const int64_t rows = min(m, probes < 32 ? 8 : 16),
-                runs = max(2, probes / (stored_by_rows(a) ? 32 : 128));
+                runs = max(2, stored_by_rows(a) ? probes / 32 : probes / 128);
   int64_t live = 0, once = 0, seen = 0;
   for (int64_t r = 0; r < runs; ++r) {
     const Range run = piece(spread.at(r, runs, ceil_div(k, 32)), 32, k);
@@ -125,7 +126,7 @@ struct Shares {
 
 inline Shares estimate_rows(Probe probe, const Matrix& b, int64_t k, int64_t n, int64_t probes) {
   Spread spread;
-  const int64_t count = max(8, probes / (stored_by_rows(b) ? 2 : 16));
+  const int64_t count = max(8, stored_by_rows(b) ? probes / 2 : probes / 16);
   int64_t live = 0, seen = 0, live_runs[3] = {}, runs[3] = {};
   for (int64_t p = 0; p < count; ++p) {
     const Range run = piece(spread.anywhere(ceil_div(n, 4 * kLanes)), 4 * kLanes, n);

@@ -41,7 +41,7 @@ class _Shortcut(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     empty: Callable[[tuple[int, ...], np.dtype[Any]], Array]
-    blas_threads: int  # 0 unless BLAS can take the operands as they are
+    by_blas: blas.SmallProduct | None  # if it can take the operands as they are
     always_blas: bool
     cpus: Cpus  # that it was planned for
     brief: bool
@@ -63,7 +63,8 @@ def _shortcut(
     small = is_one_numpy_call(request)
     always_blas = small and programs.always_blas
     empty = np.empty if size * dtype.itemsize < memory.ALIGNED_BYTES else memory.empty
-    ways = policy.threads * small, always_blas, usable_cpus(), request.terms < BRIEF_TERMS
+    by_blas = blas.small_product(*given, policy.threads) if small else None
+    ways = by_blas, always_blas, usable_cpus(), request.terms < BRIEF_TERMS
     return _Shortcut(programs, request.shape, dtype, empty, *ways)
 
 
@@ -101,7 +102,7 @@ def matmul(
     key = None
     if type(a) is np.ndarray and a_mask is b_mask is out_mask is out is None:
         y, scales, kept = b, None, cache.SHARED
-        if isinstance(b, Holder):
+        if type(b) is not np.ndarray and isinstance(b, Holder):
             weights = b._weights
             y, scales, kept = weights.values, weights.scales, weights.programs
         if type(y) is np.ndarray and a.flags.aligned and y.flags.aligned:
@@ -115,15 +116,16 @@ def matmul(
                 if a_at == b_at:  # it may be a Gram matrix
                     known = kept.get(key := (key,))
             if known and known.cpus == usable_cpus(known.brief):
-                programs, shape, dtype, empty, blas_threads, always_blas, _, _ = known
+                programs, shape, dtype, empty, by_blas, always_blas, _, _ = known
                 if not always_blas:
                     c = empty(shape, dtype)
                     scales_at = 0 if scales is None else address(scales)
                     status = programs.run(a_at, b_at, address(c), 0, scales_at)
                     if status == DONE:
                         return c
-                if blas_threads and (always_blas or status == USE_BLAS):
-                    c = blas.small_product(a, y, blas_threads)
+                    del c  # with room for two results, malloc would hand out fresh pages each time
+                if by_blas and (always_blas or status == USE_BLAS):
+                    c = by_blas(a, y)
                     if c is not None:
                         return c
 

@@ -16,8 +16,8 @@ from .tiling import rows_in_slab
 TINY = 1 << 17
 
 # A dense product that takes less does not repay a sample, which on the way to BLAS needs a native
-# call of its own.
-UNSAMPLED_NANOSECONDS, UNSAMPLED_BLAS_NANOSECONDS = 12_000, 60_000
+# call of its own. They are in times of such a call.
+UNSAMPLED_CALLS, UNSAMPLED_BLAS_CALLS = 3, 16
 
 # A thread is worth waking for this much work. Those of a host's team are awake already.
 NANOSECONDS_PER_THREAD, NANOSECONDS_PER_TEAM_THREAD = 8_000, 3_000
@@ -87,10 +87,11 @@ def without_a_look(p: Problem, policy: Policy) -> Schedule | None:
         return one_kernel(p, policy) if policy.method == "dense" else None
     if p.m * p.k * p.n < TINY:
         return one_kernel(p, policy.replace(method="dense"))
-    if with_blas(p.roughly(), policy).nanoseconds > UNSAMPLED_BLAS_NANOSECONDS:
+    call = policy.prices.native["team"]["calls"]
+    if with_blas(p.roughly(), policy).nanoseconds > UNSAMPLED_BLAS_CALLS * call:
         return None
     dense = one_kernel(p, policy)
-    return dense if dense.uses_blas or dense.nanoseconds < UNSAMPLED_NANOSECONDS else None
+    return dense if dense.uses_blas or dense.nanoseconds < UNSAMPLED_CALLS * call else None
 
 
 def useful_threads(nanoseconds: float, policy: Policy) -> int:

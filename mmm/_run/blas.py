@@ -1,6 +1,8 @@
 """The dense method: numpy's own product, in pieces short enough for Ctrl-C to be seen."""
 
+import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,6 +10,8 @@ from .._native import blas
 from .._native.memory import Array
 from .._operands.arrays import are_transposes
 from .._operands.formats import ceil_div, round_up
+
+SmallProduct = Callable[[Array, Array], Array | None]
 
 # Multiply-adds times the item size, that one core does in about a fifth of a second.
 PIECE_BYTES = 1 << 35
@@ -50,19 +54,42 @@ def multiply(a: Array, b: Array, c: Array, threads: int) -> None:
             blas.call(threads, np.matmul, a[i : i + rows], b[:, j : j + cols], piece)
 
 
-def _unless_nan(a: Array, b: Array) -> Array | None:
-    if a.ndim == 2 == b.ndim:
-        c: Array = a @ b
-        return None if may_hold_nan(c) else c
-    c = np.matmul(a, b, order="C")
+def _few_entries(a: Array, b: Array) -> Array | None:
+    """`dot` starts sooner than `matmul`, but clears its result first."""
+    c: Array = a.dot(b)
+    flat = c.ravel()
+    return None if math.isnan(flat.dot(flat)) else c
+
+
+def _few_depths(a: Array, b: Array) -> Array | None:
+    """A itself is read sooner than C's first column, which lies in as many cache lines as rows."""
+    c: Array = a @ b
+    row, flat = c[0], a.ravel("K")
+    return c if math.isfinite(float(row.dot(row)) + float(flat.dot(flat))) else None
+
+
+def _matrices(a: Array, b: Array) -> Array | None:
+    c: Array = a @ b
+    return None if may_hold_nan(c) else c
+
+
+def _any_ranks(a: Array, b: Array) -> Array | None:
+    c: Array = np.matmul(a, b, order="C")
     # Vectors are seen as columns, so that all of their entries are read.
     return None if may_hold_nan(c if a.ndim > 1 < b.ndim else c[..., None]) else c
 
 
-def small_product(a: Array, b: Array, threads: int) -> Array | None:
-    """With no more Python than it needs. None if the zero rule may have been broken."""
-    c: Array | None = blas.call(threads, _unless_nan, a, b)
-    return c
+def small_product(a: Array, b: Array, threads: int) -> SmallProduct:
+    """For operands that are laid out as these, with no more Python than they need. It returns None
+    if the zero rule may have been broken."""
+    function = _matrices if a.ndim == 2 == b.ndim else _any_ranks
+    if function is _matrices and a.size and b.size and a.flags.forc:
+        (m, k), n = a.shape, b.shape[1]
+        if m * n <= CHECKED_WHOLE and k > 1 and b.flags.forc:  # `dot` would copy others
+            function = _few_entries
+        elif m * n > CHECKED_WHOLE and k <= min(n, 2 * SHORT_ROW):
+            function = _few_depths
+    return functools.partial(blas.call, threads, function)
 
 
 def multiply_stacks(a: Array, b: Array, c: Array, threads: int) -> None:

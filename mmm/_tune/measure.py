@@ -3,6 +3,7 @@
 Timings come in batches, each made in so short a time that a shared machine's load hardly changes.
 """
 
+import functools
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -135,5 +136,5 @@ def _time_in_blas(products: RandomProducts) -> Timing:
         b = a.T
     policy = _policy(products, recipe.dtype, "auto")
     p = unsampled(Product(Operand(a), Operand(b)), policy.library)
-    nanoseconds = _time(lambda: blas.small_product(a, b, policy.threads))
+    nanoseconds = _time(functools.partial(blas.small_product(a, b, policy.threads), a, b))
     return Timing(blas_counts.count(p, policy), nanoseconds)

@@ -6,7 +6,7 @@ from helpers import NATIVE, assert_equal, integers, kernel_runs, operands
 
 import mmm
 from mmm._native import blas as native_blas
-from mmm._native import cpu, loader
+from mmm._native import cpu
 from mmm._operands.formats import ceil_div, round_up
 from mmm._operands.operand import Operand, Product
 from mmm._plan import route, schedule

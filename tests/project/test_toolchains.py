@@ -68,7 +68,8 @@ def test_the_pool_under_thread_sanitizer(tmp_path):
         "-m",
         "not release and not racy",
         "-k",
-        "test_threads or test_programs or (decoding and generic-64) or (threads and float32-s) or (everywhere and generic)",
+        "test_threads or test_programs or (decoding and generic-64)"
+        " or (threads and float32-s) or (everywhere and generic)",
     ]
     # Its memory layout needs addresses that are not randomised.
     prefix = ("setarch", "-R", "env", f"LD_PRELOAD={gcc_library('libtsan.so')}")
