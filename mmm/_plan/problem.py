@@ -21,6 +21,9 @@ UNPACKED_SLAB_DEPTH = 16384
 # Up to this many rows of A share one pass over B, whatever their zeros.
 FEW_ROWS = 8
 
+# With more entries, it matters whether the rows of C's transpose fill whole cache lines too.
+LARGE_RESULT = 1 << 19
+
 # A float32 sum drifts as it grows. Longer ones are made in blocks of this many depths, counted
 # before any is dropped, and the blocks are added in float64.
 SUM_BLOCK = 1 << 16
@@ -42,6 +45,12 @@ def round_share(share: float, steps: int = 16) -> float:
 def _rough_size(size: int, exact_up_to: int) -> int:
     """Upwards, to four steps in a doubling."""
     return size if size <= exact_up_to else round_up(size, 1 << size.bit_length() - 3)
+
+
+def _rough_width(size: int, exact_up_to: int) -> int:
+    """It fills whole cache lines, or is a round number, only if the size does."""
+    rough = _rough_size(size, exact_up_to)
+    return rough if rough == size else rough - (1 if size % 16 else 16)
 
 
 class Problem(NamedTuple):
@@ -105,7 +114,8 @@ class Problem(NamedTuple):
 
     def roughly(self) -> "Problem":
         """One that is much like it and no smaller, so that many share a choice of kernel."""
-        m, k, n = _rough_size(self.m, 64), _rough_size(self.k, 256), _rough_size(self.n, 256)
+        m = (_rough_width if self.m * self.n > LARGE_RESULT else _rough_size)(self.m, 64)
+        k, n = _rough_size(self.k, 256), _rough_width(self.n, 256)
         a, b_entries, b, b_depths = (
             round_share(x, 8) for x in (self.a, self.b_entries, self.b, self.b_depths)
         )

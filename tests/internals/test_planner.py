@@ -136,6 +136,13 @@ def test_a_job_too_short_to_repay_a_hosts_whole_team_stays_on_the_caller():
     assert useful_threads(1e6, large) == 64
 
 
+@pytest.mark.parametrize("size", [1147, 1152, 1160, 1264, 1279, 1280])
+def test_a_like_size_is_no_smaller_and_no_rounder(size):
+    for rough in Problem(size, 3, size).roughly()[:3:2]:
+        assert size <= rough <= 1280
+        assert (rough % 16 == 0, rough == 1280) == (size % 16 == 0, size == 1280)
+
+
 def test_like_sizes_share_one_comparison_of_kernels(monkeypatch):
     priced, price = [], schedule.on_threads
     monkeypatch.setattr(schedule, "on_threads", lambda *x: priced.append(1) or price(*x))
