@@ -9,8 +9,8 @@ from ..tiling import cut, even
 
 # Taller strips make longer lists, over which the cost of starting one spreads; but lists are best
 # packed and read by one thread. So a strip is a thread's rows, within these bounds, unless their
-# lists outgrow its cache anyway.
-SHORTEST, TALLEST = 128, 512
+# lists outgrow its cache anyway, or meet so many strips that fetching them once does not show.
+SHORTEST, TALLEST, MANY_STRIPS = 128, 512, 64
 STRIP_SHARE_OF_L1 = 11 / 16  # the rest is for the lists, which pass through
 WANTED_LIST = 24  # non-zeros, past which the start of a list no longer shows
 ROW_UNIT = 16  # whole quads and cache lines
@@ -25,7 +25,8 @@ MOST_SUM_BYTES = 512  # of a row of C; more does not spare the lists any further
 def _tiling(p: Problem, policy: Policy) -> Tiling:
     library, line = policy.library, policy.library.line_cols
     own_rows = round_up(ceil_div(p.m, policy.threads), ROW_UNIT)
-    if p.a * p.slab * own_rows * library.itemsize > policy.cpu.l2_bytes / 2:
+    outgrown = p.a * p.slab * own_rows * library.itemsize > policy.cpu.l2_bytes / 2
+    if outgrown or p.n >= MANY_STRIPS * library.lanes:
         own_rows = TALLEST
     wanted = max(own_rows, SHORTEST, round(WANTED_LIST / p.a))
     tallest = min(
