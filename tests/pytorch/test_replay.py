@@ -132,8 +132,8 @@ def test_wide_layers_are_shared_out_by_depth_and_by_column(monkeypatch, threads,
     finally:
         torch.set_num_threads(before)
     assert_replayed(model)
-    tasks, native = {}, programs[-1].native
-    for step in native.steps[: native.count]:
+    tasks = {}
+    for step in (x for own in programs for x in own.native.steps[: own.native.count]):
         tasks[step.name] = max(tasks.get(step.name, 0), step.end_task - step.first_task)
     assert min(tasks[b"gemv_parts"], tasks[b"attend"]) >= 0.75 * threads
     assert threads < 64 or min(tasks[b"silu"], tasks[b"gemv_total"], tasks[b"attend_total"]) >= 12
