@@ -8,6 +8,11 @@ torch = pytest.importorskip("torch", reason="needs the torch extra")
 
 import mmm.torch  # noqa: E402
 
+# MKL picks a function's code at its first call. If threads make that call together, one of them may
+# get results that are off by 1e-4.
+for name in ("cos", "sin", "exp", "log", "sqrt", "tanh", "erf"):
+    getattr(torch, name)(torch.ones(1))
+
 close = torch.testing.assert_close
 storages = pytest.mark.parametrize("storage", [None, "float16", "bfloat16", "int8"])
 
