@@ -19,11 +19,13 @@ BEHIND, SLOWER = 1.2, 0.85
 
 
 def _contest(a: Array, b: Array, options: Options) -> Record:
-    """mmm comes last, since it may be BLAS, whose threads spin on."""
+    """mmm comes last, since it may be BLAS, whose threads spin on. Those then need a turn to get up
+    to speed, which numpy has had from it."""
     forced = {f"mmm {name}": ours(a, b, method=name) for name in METHODS[2:]}
     first = next(iter(forced))
     forced[first] = forced[first]._replace(rest=options.settle)
-    contenders = {"numpy": RIVALS["numpy"][1](a, b), **forced, "mmm": ours(a, b)}
+    contenders = {"numpy": RIVALS["numpy"][1](a, b), **forced}
+    contenders |= {"warming": ours(a, b), "mmm": ours(a, b)}
     figures = race(contenders, options.rounds, 0, TURN_SECONDS)
     best = max(forced, key=lambda name: figures[name].speedup)
     return {name: figures[name]._asdict() for name in ("numpy", best, "mmm")}

@@ -17,11 +17,12 @@ from .store import check_writable, store
 
 SECONDS, FEWEST_SECONDS = 45, 1
 TERMS, SKEW = (1e5, 1e9), 1.6
+LONGEST_SHARE = 1 / 4000  # of all the time, for one call; a slow CPU would get few timings
 
 # All take turns, so that a machine whose load changes slows them alike. After BLAS, its threads
 # spin for a while on the kernels' cores.
 ROUND_SECONDS, SETTLE_SECONDS = 2.5, 0.15
-BLAS_SHARE, OWN_SHARE, OTHER_SHARE = 2, 4, 2  # of a round: the back end in force gets most
+BLAS_SHARE, OWN_SHARE, OTHER_SHARE = 3, 4, 2  # of a round: the back end in force gets most
 
 
 def _show(share: float, last: float) -> None:
@@ -35,24 +36,25 @@ def _show(share: float, last: float) -> None:
 def measure(seconds: float, backends: Iterable[str]) -> dict[str, list[list[Timing]]]:
     """For each back end, and for BLAS under its identity."""
     own, products = get_config()["backend"], RandomProducts(0, TERMS, SKEW)
+    longest = 1e9 * seconds * LONGEST_SHARE
     turns: dict[str, tuple[int, Callable[[], list[Timing]]]] = {
         name: (
             OWN_SHARE if name == own else OTHER_SHARE,
-            functools.partial(time_kernels, products, name),
+            functools.partial(time_kernels, products, name, longest),
         )
         for name in backends
     }
-    turns[blas.identity()] = BLAS_SHARE, functools.partial(time_blas, products)
+    turns[blas.identity()] = BLAS_SHARE, functools.partial(time_blas, products, longest)
     timings: dict[str, list[list[Timing]]] = {name: [] for name in turns}
     rounds, shares = math.ceil(seconds / ROUND_SECONDS), sum(share for share, _ in turns.values())
-    start, done = time.monotonic(), 0.0
+    spent, done = dict.fromkeys(turns, 0.0), 0.0
     for number in range(1, rounds + 1):
-        round_end, left = start + seconds * number / rounds - SETTLE_SECONDS, shares
+        so_far = number * (seconds / rounds - SETTLE_SECONDS)
         for name, (share, take) in turns.items():
-            end = time.monotonic() + (round_end - time.monotonic()) * share / left
-            while time.monotonic() < end or not timings[name]:
+            while spent[name] < so_far * share / shares or not timings[name]:
+                start = time.monotonic()
                 timings[name] += filter(None, [take()])
-            left -= share
+                spent[name] += time.monotonic() - start
         time.sleep(SETTLE_SECONDS)
         _show(number / rounds, done)
         done = number / rounds

@@ -39,7 +39,6 @@ PROBES = 2048  # of a sample that is as good as the truth
 # A way is left out if it seems to take this many times the best one's time, and longer than the
 # second; but not always, since that may be a wrong price.
 HOPELESS, QUICK_NANOSECONDS, SECOND_CHANCE = 3, 200_000, 0.1
-LONGEST_NANOSECONDS = 50_000_000
 TURN_NANOSECONDS, MOST_CALLS = 300_000, 8  # after two calls, either ends a way's timing
 BLAS_PRODUCTS = 8  # in a batch
 
@@ -97,7 +96,8 @@ def _ways(p: Problem, policy: Policy, products: RandomProducts) -> list[tuple[Ke
     return ways
 
 
-def time_kernels(products: RandomProducts, backend: str) -> list[Timing]:
+def time_kernels(products: RandomProducts, backend: str, longest: float) -> list[Timing]:
+    """Of the ways that seem to take no more than so many nanoseconds."""
     recipe, known = products.recipe(), built_in_prices(backend)
     a, b = products.operands(recipe, BACKENDS[backend].vector_bytes)
     if recipe.dtype == "float32" and products.chance(0.12):
@@ -114,20 +114,20 @@ def time_kernels(products: RandomProducts, backend: str) -> list[Timing]:
     timings = []
     for (kernel, p), guess in zip(ways, alone, strict=True):
         is_hopeless = guess > max(HOPELESS * min(alone), QUICK_NANOSECONDS)
-        if guess > LONGEST_NANOSECONDS or (is_hopeless and not products.chance(SECOND_CHANCE)):
+        if guess > longest or (is_hopeless and not products.chance(SECOND_CHANCE)):
             continue
-        threads = min(policy.threads, 2 * useful_threads(guess or LONGEST_NANOSECONDS, policy))
+        threads = min(policy.threads, 2 * useful_threads(guess or longest, policy))
         choice = on_threads(kernel, p, policy, threads)
         bill = bill_for(kernel, p, policy.replace(threads=threads), choice.tiling)
         timings.append(Timing(bill, _time(_run(choice, product, policy))))
     return timings
 
 
-def time_blas(products: RandomProducts) -> list[Timing]:
-    return [_time_in_blas(products) for _ in range(BLAS_PRODUCTS)]
+def time_blas(products: RandomProducts, longest: float) -> list[Timing]:
+    return [x for _ in range(BLAS_PRODUCTS) if (x := _time_in_blas(products, longest))]
 
 
-def _time_in_blas(products: RandomProducts) -> Timing:
+def _time_in_blas(products: RandomProducts, longest: float) -> Timing | None:
     recipe, wants_vector = products.recipe(), products.chance(0.2)
     while wants_vector and min(recipe.sizes[::2]) > 1:  # which few are, and BLAS treats apart
         recipe = products.recipe()
@@ -136,5 +136,7 @@ def _time_in_blas(products: RandomProducts) -> Timing:
         b = a.T
     policy = _policy(products, recipe.dtype, "auto")
     p = unsampled(Product(Operand(a), Operand(b)), policy.library)
-    nanoseconds = _time(functools.partial(blas.small_product(a, b, policy.threads), a, b))
-    return Timing(blas_counts.count(p, policy), nanoseconds)
+    bill = blas_counts.count(p, policy)
+    if bill.nanoseconds(_or_free(built_in_prices(policy.library.backend).blas)) > longest:
+        return None
+    return Timing(bill, _time(functools.partial(blas.small_product(a, b, policy.threads), a, b)))
