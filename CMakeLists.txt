@@ -37,8 +37,8 @@ if(MMM_SANITIZE)
   add_link_options(-fsanitize=${MMM_SANITIZE})
 endif()
 
-add_library(mmm_runtime MODULE kernels/runtime/cpu.cpp kernels/runtime/pool.cpp
-                               kernels/runtime/spans.cpp)
+add_library(mmm_runtime MODULE kernels/runtime/blas_gate.cpp kernels/runtime/cpu.cpp
+                               kernels/runtime/pool.cpp kernels/runtime/spans.cpp)
 install(TARGETS mmm_runtime DESTINATION .)
 if(MMM_SIMDE)
   target_compile_definitions(mmm_runtime PRIVATE MMM_SIMDE)

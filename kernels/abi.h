@@ -6,7 +6,7 @@
 #include <stdint.h>
 
 // Raise it with a change that no fact shows: to a meaning, a signature or a packed format.
-#define MMM_ABI_VERSION 11
+#define MMM_ABI_VERSION 12
 
 #define MMM_EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -199,6 +199,19 @@ MMM_EXPORT int64_t mmm_cpu_model(void);  // CPUID's family << 8 | model; 0 where
 MMM_EXPORT void mmm_pool_place(const void* cpu_bits, int64_t bytes);  // where helpers may run
 MMM_EXPORT void mmm_pool_run(void (*work)(void*), void* argument, unsigned threads, unsigned flags);
 MMM_EXPORT int mmm_pool_thread_number(void);
+
+// One call into BLAS. mmm_blas_enter fills in all but the threads that it may use.
+struct mmm_blas_caller {
+  int64_t threads;
+  mmm_blas_caller* next;
+  uint64_t thread;
+};
+
+MMM_EXPORT void mmm_blas_control(int (*get_threads)(), void (*set_threads)(long));
+MMM_EXPORT void mmm_blas_enter(mmm_blas_caller*);
+MMM_EXPORT void mmm_blas_leave(mmm_blas_caller*);  // harmless if it did not enter
+MMM_EXPORT void mmm_blas_before_fork(void);
+MMM_EXPORT void mmm_blas_after_fork(int64_t in_child);
 
 struct mmm_span {
   const uint64_t* words;

@@ -177,13 +177,13 @@ class Run(NamedTuple):
         return [job for name, job in self.program.steps if name in {k.step for k in KERNELS}]
 
 
-def kernel_runs(monkeypatch):
-    """A list to which each native product is appended as it runs."""
+def kernel_runs(monkeypatch, other_step=None):
+    """A list to which each program that has a kernel, or that step, is appended as it runs."""
     runs, original = [], Program.run
 
     def run_and_note(program, *addresses):
         status, seen = original(program, *addresses), Run(program, addresses)
-        if status < FIRST_KEY and seen.methods:
+        if status < FIRST_KEY and (seen.methods or other_step in seen.names):
             runs.append(seen)
         return status
 

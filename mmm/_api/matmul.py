@@ -1,17 +1,18 @@
 """matmul, the main entry."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._native import cache, memory
+from .._native import memory
 from .._native.abi import DONE
+from .._native.cache import SHARED
 from .._native.memory import Array, address
 from .._native.placement import Cpus, usable_cpus
-from .._operands.arrays import check_out, is_addressable, is_direct_target, layout_key
+from .._operands.arrays import check_out, is_addressable, is_direct_target
 from .._operands.masks import MaskLike
 from .._operands.request import Holder, Request, make_request
 from .._plan.kernels import METHODS
@@ -22,6 +23,8 @@ from .._settings.config import parse_name, state
 from .._settings.policy import Policy, resolve
 
 BRIEF_TERMS = 1 << 24  # a product of fewer takes about a millisecond at most
+
+_ARRAY = np.ndarray  # numpy has a __getattr__, so Python looks its names up slowly
 
 
 def _can_write_directly(out: Array, request: Request) -> bool:
@@ -37,19 +40,20 @@ def _can_write_directly(out: Array, request: Request) -> bool:
 class _Shortcut(NamedTuple):
     """A call that has passed every check, and whose operands were read in place."""
 
-    programs: Programs
+    run: Callable[..., int] | None  # None if numpy does the product, whatever its zeros
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     empty: Callable[[tuple[int, ...], np.dtype[Any]], Array]
-    by_blas: blas.SmallProduct | None  # if it can take the operands as they are
-    always_blas: bool
+    low_bits: int  # that are zero in an aligned address
     cpus: Cpus  # that it was planned for
     brief: bool
+    numpy_threads: int  # 0 unless numpy can take the operands as they are
 
 
 def _shortcut(
     given: tuple[Any, Any], request: Request, programs: Programs, policy: Policy
-) -> _Shortcut | None:
+) -> tuple[Any, ...] | None:
+    """A plain tuple, which Python unpacks sooner."""
     a, b, dtype, size = request.a.array, request.b.array, request.dtype, math.prod(request.shape)
     # A stack is read as one tall matrix, unless each of its matrices has a B of its own.
     tall = request.is_one_product
@@ -60,12 +64,11 @@ def _shortcut(
         return None
     if (address(a), address(b)) != tuple(map(address, given)):
         return None
-    small = is_one_numpy_call(request)
-    always_blas = small and programs.always_blas
+    numpy_threads = policy.threads if is_one_numpy_call(request) else 0
+    run = None if programs.always_numpy else programs.run
     empty = np.empty if size * dtype.itemsize < memory.ALIGNED_BYTES else memory.empty
-    by_blas = blas.small_product(*given, policy.threads) if small else None
-    ways = by_blas, always_blas, usable_cpus(), request.terms < BRIEF_TERMS
-    return _Shortcut(programs, request.shape, dtype, empty, *ways)
+    guards = dtype.itemsize - 1, usable_cpus(), request.terms < BRIEF_TERMS
+    return tuple(_Shortcut(run, request.shape, dtype, empty, *guards, numpy_threads))
 
 
 def matmul(
@@ -100,34 +103,42 @@ def matmul(
     if type(method) is not str or method not in METHODS:
         method = parse_name(method, METHODS, "method")
     key = None
-    if type(a) is np.ndarray and a_mask is b_mask is out_mask is out is None:
-        y, scales, kept = b, None, cache.SHARED
-        if type(b) is not np.ndarray and isinstance(b, Holder):
+    if type(a) is _ARRAY and a_mask is b_mask is out_mask is out is None:
+        y, kept, scales_at = b, SHARED, 0
+        if type(b) is not _ARRAY and isinstance(b, Holder):
             weights = b._weights
-            y, scales, kept = weights.values, weights.scales, weights.programs
-        if type(y) is np.ndarray and a.flags.aligned and y.flags.aligned:
+            y, kept, scales_at = weights.values, weights.programs, weights.scales_address
+        if type(y) is _ARRAY:
             if backend is threads is reproducible is None:
-                key = layout_key((method, state()), a, y)
+                settings: Hashable = state()
             else:
-                key = layout_key(resolve(4, method, backend, threads, reproducible), a, y)
-            known = kept.get(key)
-            if not (known and known.always_blas):
-                a_at, b_at = address(a), address(y)
-                if a_at == b_at:  # it may be a Gram matrix
-                    known = kept.get(key := (key,))
-            if known and known.cpus == usable_cpus(known.brief):
-                programs, shape, dtype, empty, by_blas, always_blas, _, _ = known
-                if not always_blas:
-                    c = empty(shape, dtype)
-                    scales_at = 0 if scales is None else address(scales)
-                    status = programs.run(a_at, b_at, address(c), 0, scales_at)
-                    if status == DONE:
-                        return c
-                    del c  # with room for two results, malloc would hand out fresh pages each time
-                if by_blas and (always_blas or status == USE_BLAS):
-                    c = by_blas(a, y)
-                    if c is not None:
-                        return c
+                settings = resolve(4, method, backend, threads, reproducible)
+            a_at, b_at = address(a), address(y)
+            # Operands at one address may be a Gram matrix's.
+            key = (
+                method,
+                settings,
+                a_at == b_at,
+                a.shape,
+                a.strides,
+                a.dtype,
+                y.shape,
+                y.strides,
+                y.dtype,
+            )
+            if known := kept.get(key):
+                run, shape, dtype, empty, low_bits, cpus, brief, numpy_threads = known
+                if not (a_at | b_at) & low_bits and cpus == usable_cpus(brief):
+                    status = USE_BLAS
+                    if run:
+                        c = empty(shape, dtype)
+                        if (status := run(a_at, b_at, address(c), 0, scales_at)) == DONE:
+                            return c
+                        del c  # with room for two results, malloc would hand out fresh pages
+                    if numpy_threads and status == USE_BLAS:
+                        c = blas.small_product(a, y, numpy_threads)
+                        if c is not None:
+                            return c
 
     request = make_request(a, b, a_mask, b_mask, out_mask)
     policy = resolve(request.dtype.itemsize, method, backend, threads, reproducible)

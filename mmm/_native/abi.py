@@ -6,7 +6,7 @@ from ctypes import Structure, c_double, c_int64, c_void_p
 from enum import IntEnum, auto
 from typing import Any
 
-ABI_VERSION = 11
+ABI_VERSION = 12
 MAX_BANDS = 16
 MAX_PLANS = 10
 SCALE_RUN = 64
@@ -117,6 +117,10 @@ class Call(Structure):
     _fields_ = fields(c_void_p, "program workspace")
 
 
+class BlasCaller(Structure):
+    _fields_ = fields(c_int64, "threads next thread")
+
+
 # name: (result, arguments)
 Functions = dict[str, tuple[Any, list[Any] | None]]
 RUNTIME_FUNCTIONS: Functions = {
@@ -126,6 +130,10 @@ RUNTIME_FUNCTIONS: Functions = {
     "mmm_pool_place": (None, [ctypes.c_char_p, c_int64]),
     "mmm_pool_run": (None, [c_void_p, c_void_p, ctypes.c_uint, ctypes.c_uint]),
     "mmm_pool_thread_number": (ctypes.c_int, []),
+    "mmm_blas_control": (None, [c_void_p, c_void_p]),
+    **dict.fromkeys(("mmm_blas_enter", "mmm_blas_leave"), (None, None)),
+    "mmm_blas_before_fork": (None, []),
+    "mmm_blas_after_fork": (None, [c_int64]),
     "mmm_copy_spans": (None, [c_void_p, c_int64, c_void_p]),
     "mmm_spans_equal": (c_int64, [c_void_p, c_int64, c_void_p]),
 }

@@ -1,20 +1,18 @@
-"""Calls into numpy's BLAS, held to a thread count, and never across a fork.
+"""numpy's BLAS: which it is, its functions, and calls into it through the runtime's gate."""
 
-OpenBLAS stops its threads before a fork, and hangs if one of them is at work. So a fork waits for
-our products to leave BLAS, and new ones wait for the fork.
-"""
-
+import contextlib
 import contextvars
 import ctypes
 import functools
 import os
 import sys
-import threading
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from . import loader
+from .abi import BlasCaller
 
 _OPENBLAS_AFFIXES = [(prefix, suffix) for prefix in ("scipy_", "") for suffix in ("64_", "_64", "")]
 _CONTROL_NAMES = (
@@ -66,48 +64,36 @@ def control() -> Control:
     return Control(lambda: 1, lambda threads: None)
 
 
-class _Gate:
-    def __init__(self) -> None:
-        self.lock = threading.RLock()  # held by a fork, and to change the thread count
-        self.inside: dict[int, int] = {}  # the threads that each caller allows
-        self.unlimited = 0  # BLAS's own count, while it is lowered
-        self.forks = 0  # that hold the lock
-
-    def enter(self, caller: int, threads: int) -> None:
-        del self.inside[caller]  # or a fork would wait for it, as it waits for the fork
-        with self.lock:
-            self.inside[caller] = threads
-            self.adjust()
-
-    def adjust(self) -> None:
-        own = self.unlimited or control().get()
-        wanted = min([own, *self.inside.copy().values()])
-        if self.unlimited or wanted < own:
-            self.unlimited = own
-            control().set(wanted)
-            self.unlimited = own if wanted < own else 0
-
-    def close(self) -> None:
-        self.lock.acquire()
-        self.forks += 1
-        while self.inside.copy().keys() - {threading.get_ident()}:
-            time.sleep(0.0002)
-
-    def open_in_parent(self) -> None:
-        self.forks -= 1
-        self.lock.release()
-
-    def open_in_child(self) -> None:
-        self.lock, self.forks, self.inside = threading.RLock(), 0, {}
-        if self.unlimited:
-            self.adjust()
+@functools.cache
+def _gate() -> tuple[Any, Any]:
+    """The functions that enter and leave it."""
+    runtime = loader.runtime()
+    if all(hasattr(function, "argtypes") for function in control()):
+        runtime.mmm_blas_control(*control())
+    return runtime.mmm_blas_enter, runtime.mmm_blas_leave
 
 
-_gate = _Gate()
+@functools.cache
+def step_functions(itemsize: int) -> tuple[int | None, ...] | None:
+    """The addresses that the `blas` step calls, if numpy's BLAS shows its own."""
+    library, letter = _numpy_library(), "s" if itemsize == 4 else "d"
+    for prefix, suffix in _OPENBLAS_AFFIXES:
+        names = [f"{prefix}cblas_{letter}{name}{suffix}" for name in ("gemm", "gemv")]
+        if all(hasattr(library, name) for name in names):
+            functions = *(library[name] for name in names), *_gate()
+            return tuple(ctypes.cast(function, ctypes.c_void_p).value for function in functions)
+    return None
+
+
+def _tell_of_fork(name: str, *arguments: int) -> None:
+    with contextlib.suppress(loader.BackendError):  # then nothing multiplies
+        getattr(loader.runtime(), name)(*arguments)
+
+
 os.register_at_fork(
-    before=_gate.close,
-    after_in_parent=_gate.open_in_parent,
-    after_in_child=_gate.open_in_child,
+    before=functools.partial(_tell_of_fork, "mmm_blas_before_fork"),
+    after_in_parent=functools.partial(_tell_of_fork, "mmm_blas_after_fork", False),
+    after_in_child=functools.partial(_tell_of_fork, "mmm_blas_after_fork", True),
 )
 
 
@@ -130,14 +116,9 @@ _quiet = _quiet_context()
 
 def call(threads: int, function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, with at most this many of BLAS's threads and no numpy warning."""
-    caller = threading.get_ident()
+    (enter, leave), caller = _gate(), ctypes.byref(BlasCaller(threads))
     try:
-        _gate.inside[caller] = threads
-        if _gate.forks or _gate.unlimited or threads < control().get():
-            _gate.enter(caller, threads)
+        enter(caller)
         return (_in_errstate if _quiet is None else _quiet.copy().run)(function, *arguments)
     finally:
-        _gate.inside.pop(caller, None)
-        if _gate.unlimited:
-            with _gate.lock:
-                _gate.adjust()
+        leave(caller)

@@ -34,7 +34,7 @@ class Pool(NamedTuple):
 @functools.cache
 def _packer(words: int) -> Callable[..., bytes]:
     """ctypes passes bytes as a pointer, and they are much faster to make than a Structure."""
-    return struct.Struct(f"{words}Q").pack
+    return struct.Struct(f"{words}L").pack
 
 
 class Program:

@@ -64,6 +64,18 @@ class Copy(Structure):
     _fields_ = (*fields(c_int64, "m n"), ("a", Matrix), ("c", Output))
 
 
+class BlasMatrix(Structure):
+    _fields_ = (("data", c_void_p), *fields(c_int64, "row_stride col_stride"))
+
+
+class Blas(Structure):
+    _fields_ = (
+        *fields(c_int64, "m k n threads"),
+        *fields(BlasMatrix, "a b c"),
+        *fields(c_void_p, "gemm gemv enter leave status"),
+    )
+
+
 class Cutoffs(Structure):
     _fields_ = (*fields(c_int64, "m k top_k"), ("a", Matrix))
 

@@ -15,9 +15,9 @@ from .tiling import rows_in_slab
 # Below this many multiply-adds, no kernel saves what planning a new shape costs.
 TINY = 1 << 17
 
-# A dense product that takes less does not repay a sample, which on the way to BLAS needs a native
-# call of its own. They are in times of such a call.
-UNSAMPLED_CALLS, UNSAMPLED_BLAS_CALLS = 3, 16
+# A dense product that takes less than so many native calls does not repay a sample.
+UNSAMPLED_CALLS = 3
+MOST_GAIN = 4  # over BLAS, that is worth planning for on so short a product
 
 # A thread is worth waking for this much work. Those of a host's team are awake already.
 NANOSECONDS_PER_THREAD, NANOSECONDS_PER_TEAM_THREAD = 8_000, 3_000
@@ -87,11 +87,11 @@ def without_a_look(p: Problem, policy: Policy) -> Schedule | None:
         return one_kernel(p, policy) if policy.method == "dense" else None
     if p.m * p.k * p.n < TINY:
         return one_kernel(p, policy.replace(method="dense"))
-    call = policy.prices.native["team"]["calls"]
-    if with_blas(p.roughly(), policy).nanoseconds > UNSAMPLED_BLAS_CALLS * call:
+    brief = UNSAMPLED_CALLS * policy.prices.native["team"]["calls"]
+    if with_blas(p.roughly(), policy).nanoseconds > MOST_GAIN * brief:
         return None
     dense = one_kernel(p, policy)
-    return dense if dense.uses_blas or dense.nanoseconds < UNSAMPLED_CALLS * call else None
+    return dense if dense.nanoseconds < brief else None
 
 
 def useful_threads(nanoseconds: float, policy: Policy) -> int:
@@ -101,9 +101,13 @@ def useful_threads(nanoseconds: float, policy: Policy) -> int:
     return max(1, min(policy.threads, int(nanoseconds / each)))
 
 
+def _takes_kept_lists(kernel: Kernel, p: Problem) -> bool:
+    return p.a_listed and kernel.a_format is ROW_LISTS
+
+
 def _a_format(kernel: Kernel, p: Problem) -> Format:
     """What each call packs."""
-    return NOTHING if p.a_listed and kernel.a_format is ROW_LISTS else kernel.a_format
+    return NOTHING if _takes_kept_lists(kernel, p) else kernel.a_format
 
 
 def _tiles_in_slab(kernel: Kernel, p: Problem, policy: Policy, tiling: Tiling) -> tuple[int, int]:
@@ -151,7 +155,7 @@ def bill_for(kernel: Kernel, p: Problem, policy: Policy, tiling: Tiling) -> Bill
 def on_threads(kernel: Kernel, p: Problem, policy: Policy, threads: int) -> Choice:
     policy = policy.replace(threads=threads)
     tiling = _tiling(kernel, p, policy)
-    bill, listed = bill_for(kernel, p, policy, tiling), p.a_listed and kernel.a_format is ROW_LISTS
+    bill, listed = bill_for(kernel, p, policy, tiling), _takes_kept_lists(kernel, p)
     nanoseconds = bill.nanoseconds(policy.prices.native)
     return Choice(kernel, tiling, bill.threads, nanoseconds, p.transposed, listed)
 

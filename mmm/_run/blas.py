@@ -1,17 +1,18 @@
-"""The dense method: numpy's own product, in pieces short enough for Ctrl-C to be seen."""
+"""The dense method: numpy's BLAS, in pieces short enough for Ctrl-C to be seen. A program calls it
+where it can take a product as it is, and numpy does elsewhere."""
 
-import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from .._native import blas
+from .._native import abi, blas
 from .._native.memory import Array
-from .._operands.arrays import are_transposes
+from .._native.program import Builder
+from .._native.steps import Blas, BlasMatrix
+from .._operands.arrays import are_transposes, element_strides
 from .._operands.formats import ceil_div, round_up
-
-SmallProduct = Callable[[Array, Array], Array | None]
+from .._operands.operand import Operand, Product, Slot
+from .._settings.policy import Policy
 
 # Multiply-adds times the item size, that one core does in about a fifth of a second.
 PIECE_BYTES = 1 << 35
@@ -23,6 +24,33 @@ PIECE_TERMS = 1 << 28
 CHECKED_WHOLE, SHORT_ROW = 8192, 16
 
 MIRRORED_ROWS = 32  # whose cache lines a transposing copy keeps in L1
+
+MOST_INTEGER = (1 << 31) - 1  # that any BLAS takes
+
+
+def _piece_entries(k: int, itemsize: int, threads: int) -> float:
+    return PIECE_BYTES * threads / (k * itemsize)
+
+
+def _as_blas_matrix(x: Operand, slot: Slot) -> BlasMatrix | None:
+    """None if it needs a copy, as when its rows overlap or run backwards."""
+    (rows, cols), (row_stride, col_stride) = x.shape, element_strides(x.array)
+    row_stride, col_stride = row_stride if rows > 1 else cols, col_stride if cols > 1 else 1
+    spans = row_stride >= cols if col_stride == 1 else col_stride >= rows
+    fits = x.plain and spans and max(rows, cols, row_stride, col_stride) <= MOST_INTEGER
+    return BlasMatrix(slot, row_stride, col_stride) if fits else None
+
+
+def add_step(builder: Builder, product: Product, c: Operand, policy: Policy) -> None:
+    """Unless the product is left to numpy, which has ways of its own for a Gram matrix, an outer
+    product and a single sum."""
+    (m, k, n), size = product.sizes, policy.library.itemsize
+    matrices = list(map(_as_blas_matrix, (product.a, product.b, c), Slot))
+    is_ordinary = k > 1 and 1 < m * n <= _piece_entries(k, size, policy.threads)
+    is_ordinary &= not (product.is_gram or product.epilogue.needed)
+    if is_ordinary and all(matrices) and (functions := blas.step_functions(size)):
+        step = Blas(m, k, n, policy.threads, *matrices, *functions, abi.STATUS_SLOT)
+        builder.add("blas", step, 1)
 
 
 def _multiply_gram(a: Array, c: Array, step: int, threads: int) -> None:
@@ -38,7 +66,7 @@ def _multiply_gram(a: Array, c: Array, step: int, threads: int) -> None:
 
 def multiply(a: Array, b: Array, c: Array, threads: int) -> None:
     """Overwrite C."""
-    area = PIECE_BYTES * threads / (a.shape[-1] * c.itemsize)
+    area = _piece_entries(a.shape[-1], c.itemsize, threads)
     if c.size <= area:
         blas.call(threads, np.matmul, a, b, c)
         return
@@ -54,42 +82,16 @@ def multiply(a: Array, b: Array, c: Array, threads: int) -> None:
             blas.call(threads, np.matmul, a[i : i + rows], b[:, j : j + cols], piece)
 
 
-def _few_entries(a: Array, b: Array) -> Array | None:
-    """`dot` starts sooner than `matmul`, but clears its result first."""
-    c: Array = a.dot(b)
-    flat = c.ravel()
-    return None if math.isnan(flat.dot(flat)) else c
-
-
-def _few_depths(a: Array, b: Array) -> Array | None:
-    """A itself is read sooner than C's first column, which lies in as many cache lines as rows."""
-    c: Array = a @ b
-    row, flat = c[0], a.ravel("K")
-    return c if math.isfinite(float(row.dot(row)) + float(flat.dot(flat))) else None
-
-
-def _matrices(a: Array, b: Array) -> Array | None:
-    c: Array = a @ b
-    return None if may_hold_nan(c) else c
-
-
-def _any_ranks(a: Array, b: Array) -> Array | None:
+def _checked_product(a: Array, b: Array) -> Array | None:
     c: Array = np.matmul(a, b, order="C")
     # Vectors are seen as columns, so that all of their entries are read.
     return None if may_hold_nan(c if a.ndim > 1 < b.ndim else c[..., None]) else c
 
 
-def small_product(a: Array, b: Array, threads: int) -> SmallProduct:
-    """For operands that are laid out as these, with no more Python than they need. It returns None
-    if the zero rule may have been broken."""
-    function = _matrices if a.ndim == 2 == b.ndim else _any_ranks
-    if function is _matrices and a.size and b.size and a.flags.forc:
-        (m, k), n = a.shape, b.shape[1]
-        if m * n <= CHECKED_WHOLE and k > 1 and b.flags.forc:  # `dot` would copy others
-            function = _few_entries
-        elif m * n > CHECKED_WHOLE and k <= min(n, 2 * SHORT_ROW):
-            function = _few_depths
-    return functools.partial(blas.call, threads, function)
+def small_product(a: Array, b: Array, threads: int) -> Array | None:
+    """In one call of numpy's. None if the zero rule may have been broken."""
+    c: Array | None = blas.call(threads, _checked_product, a, b)
+    return c
 
 
 def multiply_stacks(a: Array, b: Array, c: Array, threads: int) -> None:
@@ -106,11 +108,7 @@ def multiply_stacks(a: Array, b: Array, c: Array, threads: int) -> None:
 
 
 def may_hold_nan(c: Array) -> bool:
-    """Whether BLAS may have broken the zero rule.
-
-    An infinity or a NaN in A leaves no finite entry in its row of C, nor one in B in its column.
-    So C's first row and column tell.
-    """
+    """Whether BLAS may have broken the zero rule, as in kernels/multiply/blas.h."""
     if c.size <= CHECKED_WHOLE or (c.shape[-1] <= SHORT_ROW and c.flags.c_contiguous):
         flat = c.ravel()
         return math.isnan(flat.dot(flat))

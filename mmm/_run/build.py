@@ -11,6 +11,7 @@ from .._operands.operand import NO_EPILOGUE, Operand, Product, Slot
 from .._plan.schedule import Choice, Part, Schedule
 from .._plan.slabs import cut_into_slabs
 from .._settings.policy import Policy
+from . import blas
 from .keep import kept_form, kept_lists, packed_at
 from .parts import add_parts, add_total
 
@@ -95,14 +96,21 @@ def add_part(
 
 
 def build(
-    schedule: Schedule, product: Product, c: Operand, policy: Policy, stack: abi.Stack | None = None
+    schedule: Schedule,
+    product: Product,
+    c: Operand,
+    policy: Policy,
+    stack: abi.Stack | None = None,
+    calls_blas: bool = True,
 ) -> Program:
-    """Each call binds `product.addresses`. For BLAS there is no step.
+    """Each call binds `product.addresses`. It has no step if BLAS is left to the caller.
 
     Packed forms that it points to live as long as B's weights.
     """
     builder = new_builder(policy)
     if schedule.uses_blas:
+        if calls_blas and not stack:
+            blas.add_step(builder, product, c, policy)
         return builder.finish()
     (m, k, n), sums_at = product.sizes, None
     if c.narrow and any(x.kernel and x.kernel.slab_depth(k) < k for x, _ in schedule.parts):

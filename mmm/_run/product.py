@@ -82,8 +82,8 @@ def _plan_and_run(
     sums = c if whole else memory.empty(product.sizes[::2], c.dtype)
     target = Operand(sums, product.out_mask)
     if schedule.parts:
-        program = build(schedule, product, target, policy)
-        status = USE_BLAS if schedule.uses_blas else program.run(*product.addresses(sums))
+        program = build(schedule, product, target, policy, calls_blas=not dense)
+        status = program.run(*product.addresses(sums)) if program.steps else USE_BLAS
         if programs and route.reusable:
             programs.add(program, route.sample)
         _complete(status, product, sums, policy, dense)
@@ -125,7 +125,7 @@ def multiply(product: Product, c: Array, policy: Policy, dense: Dense = None) ->
     if is_long_sum(product.a.shape[1], policy.library.itemsize):
         (_by_way_of_floats if Operand(c).narrow else _multiply_in_blocks)(product, c, policy)
         return None
-    programs = programs_for(product, c, policy) if product.is_reusable else None
+    programs = programs_for(product, c, policy, not dense) if product.is_reusable else None
     status = programs.run(*product.addresses(c)) if programs else UNPLANNED
     if status == UNPLANNED:
         _plan_and_run(product, c, policy, programs, dense)

@@ -15,7 +15,7 @@ from .._settings.policy import Policy
 
 MOST_DENSITIES = 64  # the rounded samples that one layer meets
 
-# Beside the native statuses.
+# Beside the native statuses. With the first, the caller has to call BLAS itself.
 USE_BLAS, UNPLANNED = -1, -2
 
 
@@ -27,7 +27,7 @@ class Programs:
         self.last = last
 
     @property
-    def always_blas(self) -> bool:
+    def always_numpy(self) -> bool:
         return self.last is not None and not (self.last.steps or self.last.native.key)
 
     def add(self, program: Program, found: Sample | None) -> None:

@@ -33,7 +33,7 @@ _OPENBLAS_BYTES = {"skylakex": 64, "cooperlake": 64, "sapphirerapids": 64, "hasw
 class Prices:
     native: Table
     blas: Table
-    path: Path | None = None  # None for the built-in ones
+    tuned: bool = False
 
 
 class UnusableError(ValueError):
@@ -116,19 +116,19 @@ _warned = False
 @functools.cache
 def prices_in_use(backend: str) -> Prices:
     global _warned
-    path, document, problem = _tuned()
+    _, document, problem = _tuned()
     if problem and not _warned:
         _warned = True
         message = f"{problem}, so mmm is using its built-in prices; run `mmm tune`, or delete it"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     if document and backend in document["backends"] and blas.identity() in document["blas"]:
-        return Prices(document["backends"][backend], document["blas"][blas.identity()], path)
+        return Prices(document["backends"][backend], document["blas"][blas.identity()], True)
     return built_in_prices(backend)
 
 
 def describe(backend: str) -> dict[str, Any]:
     """For `mmm.info`."""
-    (path, document, reason), tuned = _tuned(), prices_in_use(backend).path is not None
+    (path, document, reason), tuned = _tuned(), prices_in_use(backend).tuned
     if not (tuned or reason):
         lacks = f"has none for {backend} with {blas.identity()}" if document else "does not exist"
         reason = f"{path} {lacks}"

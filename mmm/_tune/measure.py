@@ -3,7 +3,6 @@
 Timings come in batches, each made in so short a time that a shared machine's load hardly changes.
 """
 
-import functools
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -14,6 +13,7 @@ import numpy as np
 from .._native import memory
 from .._native.abi import Mask
 from .._native.backends import BACKENDS
+from .._operands.formats import Tiling
 from .._operands.lower import Lowered
 from .._operands.operand import Operand, Product
 from .._plan import blas as blas_counts
@@ -80,6 +80,8 @@ def _run(choice: Choice, product: Product, policy: Policy) -> Callable[[], objec
     dtype, whole = np.dtype(f"f{policy.library.itemsize}"), Part(choice, ((0, m),))
     c = memory.empty((m, n), dtype)
     program = build(Schedule((whole,)), product, Operand(c), policy)
+    if not program.steps:
+        return lambda: blas.small_product(product.a.array, product.b.array, policy.threads)
     a, b, _, *others = product.addresses(c)
 
     def run() -> object:
@@ -135,8 +137,11 @@ def _time_in_blas(products: RandomProducts, longest: float) -> Timing | None:
     if len(a) <= 4 * b.shape[1] and len(a) < 2048 and products.chance(0.08):
         b = a.T
     policy = _policy(products, recipe.dtype, "auto")
-    p = unsampled(Product(Operand(a), Operand(b)), policy.library)
+    product = Product(Operand(a), Operand(b))
+    p = unsampled(product, policy.library)
     bill = blas_counts.count(p, policy)
     if bill.nanoseconds(_or_free(built_in_prices(policy.library.backend).blas)) > longest:
         return None
-    return Timing(bill, _time(functools.partial(blas.small_product(a, b, policy.threads), a, b)))
+    return Timing(
+        bill, _time(_run(Choice(None, Tiling(*p[:3]), policy.threads, 0), product, policy))
+    )

@@ -23,9 +23,13 @@ pytestmark = pytest.mark.usefixtures("reference_machine")
 @pytest.fixture
 def ran(monkeypatch):
     """A function that gives the methods that have run, with their threads."""
-    runs, dense, call = kernel_runs(monkeypatch), set(), native_blas.call
+    runs, dense, call = kernel_runs(monkeypatch, "blas"), set(), native_blas.call
     monkeypatch.setattr(native_blas, "call", lambda *a: dense.add(("dense", None)) or call(*a))
-    return lambda: dense | {(name, run.program.threads) for run in runs for name in run.methods}
+
+    def methods(run):
+        return {(name, run.program.threads) for name in run.methods} or {("dense", None)}
+
+    return lambda: dense.union(*map(methods, runs))
 
 
 @pytest.mark.parametrize("sizes", [(8, 8, 8), (2, 2000, 2000), (300, 500, 700)])
