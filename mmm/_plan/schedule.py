@@ -16,7 +16,7 @@ from .tiling import rows_in_slab
 TINY = 1 << 17
 
 # A dense product that takes less than so many native calls does not repay a sample.
-UNSAMPLED_CALLS = 3
+UNSAMPLED_CALLS = 8
 MOST_GAIN = 4  # over BLAS, that is worth planning for on so short a product
 
 # A thread is worth waking for this much work. Those of a host's team are awake already.
