@@ -283,7 +283,7 @@ def dropping_depths_pays(p: Problem, policy: Policy) -> bool:
 
 def is_worth_planning(schedule: Schedule) -> bool:
     """Anew at each call, for what a better plan might save."""
-    return schedule.nanoseconds > 10 * PLANNING_NANOSECONDS
+    return schedule.nanoseconds > 20 * PLANNING_NANOSECONDS
 
 
 def by_bands(p: Problem, densities: list[float], height: int, policy: Policy) -> Schedule:
