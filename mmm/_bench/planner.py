@@ -13,19 +13,20 @@ from .rivals import RIVALS, ours
 from .timing import race
 
 PRODUCTS, TERMS = 200, (2e5, 1e9)
-TURN_SECONDS = 0.004
+TURN_SECONDS, WARMING_TURNS = 0.004, 6
 PYTHON_SECONDS = 5e-6  # that numpy does without, and that is not held against mmm
 BEHIND, SLOWER = 1.2, 0.85
 
 
 def _contest(a: Array, b: Array, options: Options) -> Record:
-    """mmm comes last, since it may be BLAS, whose threads spin on. Those then need a turn to get up
-    to speed, which numpy has had from it."""
+    """mmm comes last, since it may be BLAS, whose threads spin on. Those, and a shared L3, then
+    need some turns to get up to speed, which numpy has had from it."""
     forced = {f"mmm {name}": ours(a, b, method=name) for name in METHODS[2:]}
     first = next(iter(forced))
     forced[first] = forced[first]._replace(rest=options.settle)
     contenders = {"numpy": RIVALS["numpy"][1](a, b), **forced}
-    contenders |= {"warming": ours(a, b), "mmm": ours(a, b)}
+    contenders |= {f"warming {turn}": ours(a, b) for turn in range(WARMING_TURNS)}
+    contenders["mmm"] = ours(a, b)
     figures = race(contenders, options.rounds, 0, TURN_SECONDS)
     best = max(forced, key=lambda name: figures[name].speedup)
     return {name: figures[name]._asdict() for name in ("numpy", best, "mmm")}
