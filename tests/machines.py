@@ -26,7 +26,8 @@ class Machine(NamedTuple):
 
 BLAS = {"avx512": "OpenBLAS SkylakeX", "avx2": "OpenBLAS Haswell", "generic": "OpenBLAS Nehalem"}
 MACHINES = {
-    "reference": Machine("generic", 2, 32 << 10, 512 << 10, 1, 1),
+    # As fitted, BLAS and `gemm` tie on dense input, and each new fit could tip that.
+    "reference": Machine("generic", 2, 32 << 10, 512 << 10, 1, 0.8),
     "fast-blas": Machine("generic", 1, 16 << 10, 256 << 10, 4, 0.1),
     "slow-blas": Machine("auto", 12, 64 << 10, 4 << 20, 0.25, 16),
 }
