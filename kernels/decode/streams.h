@@ -120,7 +120,9 @@ class Product {
 #pragma GCC unroll 8
     for (int s = 0; s < kStreams; ++s) entries[s] = group[s].entries;
     for (int64_t first = 0; first < width; first += kLanes * kStep) {
-      alignas(Vec) Real factors[kRows * kStreams][kLanes];  // a lane for each step
+      // A lane for each step. The alignment fixes where this function's stack lies in a cache
+      // line, which is worth a tenth in int8 on Zen 3, and must not hang on its callers.
+      alignas(kCacheLine) Real factors[kRows * kStreams][kLanes];
 #pragma GCC unroll 8
       for (int s = 0; s < kStreams; ++s) {
         const Vec scales = scales_from(group[s], first);

@@ -134,7 +134,7 @@ class RunSums {
 #pragma GCC unroll 16
     for (int t = 0; t < kTerms; ++t) words[t] = group.words[t];
     for (int64_t first = 0; first < runs; first += kLanes) {
-      alignas(Vec) uint32_t factors[kRows ? kRows : kMostRows][kPairs][kLanes];
+      alignas(kCacheLine) uint32_t factors[kRows ? kRows : kMostRows][kPairs][kLanes];
 #pragma GCC unroll 16
       for (int t = 0; t < kTerms; ++t) prefetch(next.scales[t] + first, 1);
       for (int64_t row = 0; row < rows; ++row)
