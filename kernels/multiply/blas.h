@@ -60,14 +60,28 @@ inline void multiply(const Blas& p) {
   return !(carries & kSign);
 }
 
+inline bool has_zero(const Real* x, int64_t count) {
+  int zeros = 0;
+  for (int64_t first = 0; first < count && !zeros; first += kBlock)
+    for (int64_t i = first; i < min(first + kBlock, count); ++i) zeros |= x[i] == 0;
+  return zeros;
+}
+
+// Whether its entries are known to lie end to end.
+inline bool is_one_span(BlasMatrix x, int64_t rows, int64_t cols) {
+  return rows > 1 && x.pitch() == (x.by_rows() ? cols : rows);
+}
+
 // An infinity or a NaN in A leaves no finite entry in its row of C, nor one in B in its column. So
 // C's first row and column tell. That column has a cache line for each row, which another core may
-// hold, so a shallow A is read in its place.
+// hold. It is not read if a smaller B has no zero for A to meet, and a shallow A is read in its
+// place.
 inline bool may_hold_nan(const Blas& p) {
   if (!are_finite(p.c.data, p.n, 1)) return true;
+  const bool is_b_small = p.k * p.n < p.m * min(p.n, kCacheLine / sizeof(Real));
+  if (is_b_small && is_one_span(p.b, p.k, p.n) && !has_zero(p.b.data, p.k * p.n)) return false;
   const bool is_shallow = p.k < p.n && p.k * sizeof(Real) <= 2 * kCacheLine;
-  if (is_shallow && p.m > 1 && p.a.pitch() == (p.a.by_rows() ? p.k : p.m))
-    return !are_finite(p.a.data, p.m * p.k, 1);
+  if (is_shallow && is_one_span(p.a, p.m, p.k)) return !are_finite(p.a.data, p.m * p.k, 1);
   return !(p.c.row_stride == 1 ? are_finite(p.c.data, p.m, 1)
                                : are_finite(p.c.data, p.m, p.c.row_stride));
 }

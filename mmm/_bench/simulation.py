@@ -14,6 +14,7 @@ import numpy as np
 
 from .._native.memory import Array
 from .._native.program import Program
+from .._native.steps import Pages
 from .._operands.formats import NOTHING, Tiling, ceil_div
 from .._plan.kernels import KERNELS
 from .._plan.passes import packed_bytes
@@ -34,7 +35,9 @@ Phase = list[Step]
 
 
 def _traffic(name: str, parameters: Structure, whole: Problem, itemsize: int) -> float:
-    """Of all of a step's tasks. Steps that are not products, or their packing, move little."""
+    """Of all of a step's tasks. Those that are not counted here move little."""
+    if isinstance(parameters, Pages):
+        return float(parameters.bytes)
     users = [x for x in KERNELS if name in (x.step, x.a_format.step, x.b_format.step)]
     if not users:
         return 0

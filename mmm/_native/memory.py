@@ -21,6 +21,7 @@ Array = NDArray[Any]
 CACHE_LINE = 64
 HUGE_PAGE = 2 << 20
 ALIGNED_BYTES = 1 << 18  # a smaller array is not worth a microsecond to align
+MAPPED_BYTES = 32 << 20  # from here on, malloc takes new pages every time
 
 # What the store keeps: packed operands, and for each thread its scratch and its rows of A.
 KEPT_BYTES = 128 << 20
@@ -52,15 +53,20 @@ def _can_read_addresses() -> bool:
 address = _read_address if _can_read_addresses() else _asked_address
 
 
-def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
-    """Like numpy.empty; a large array starts on a cache line, so stores can bypass the cache."""
+def empty(shape: tuple[int, ...], dtype: np.dtype[Any], lasting: bool = False) -> Array:
+    """Like numpy.empty; a large array starts on a cache line, so stores can bypass the cache.
+
+    One on new pages lies on whole huge pages, since ends on small ones take hundreds of faults.
+    For a lasting one, the room that this wastes counts for more.
+    """
     nbytes = math.prod(shape) * dtype.itemsize
     if nbytes < ALIGNED_BYTES:
         return np.empty(shape, dtype)
     if nbytes >= 1 << 62:
         raise MemoryError(f"an array of shape {shape} is too large for memory")
-    raw = np.empty(nbytes + CACHE_LINE, np.uint8)
-    return np.ndarray(shape, dtype, raw, -address(raw) % CACHE_LINE)
+    unit = CACHE_LINE if lasting or nbytes < MAPPED_BYTES else HUGE_PAGE
+    raw = np.empty(nbytes + -nbytes % unit + unit, np.uint8)
+    return np.ndarray(shape, dtype, raw, -address(raw) % unit)
 
 
 def _fresh_pages(size: int) -> Array:

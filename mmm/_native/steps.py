@@ -64,6 +64,10 @@ class Copy(Structure):
     _fields_ = (*fields(c_int64, "m n"), ("a", Matrix), ("c", Output))
 
 
+class Pages(Structure):
+    _fields_ = (("data", c_void_p), ("bytes", c_int64))
+
+
 class BlasMatrix(Structure):
     _fields_ = (("data", c_void_p), *fields(c_int64, "row_stride col_stride"))
 

@@ -41,7 +41,7 @@ class Weights:
     def empty(cls, shape: tuple[int, ...], storage: Storage) -> "Weights":
         scales_shape = storage.scales_shape(shape)
         scales = None if scales_shape is None else np.zeros(scales_shape, BFLOAT16)
-        weights = cls(memory.empty(shape, storage.dtype), scales)
+        weights = cls(memory.empty(shape, storage.dtype, lasting=True), scales)
         if storage.bits is not None:
             weights.set_bits(storage.bits)
         return weights

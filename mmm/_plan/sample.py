@@ -17,6 +17,7 @@ from .problem import SLAB_DEPTH, Problem, round_share
 # percent of the smallest product that gets one, and nothing of a large one.
 TERMS_FOR_ONE_PROBE = 1 << 15
 FEWEST_PROBES, MOST_PROBES = 16, 256
+TERMS_FOR_ONE_BAND = 1 << 21  # of rows; each gets eight probes at least
 MASK_ROWS = 128  # of a result's mask, that are looked at
 
 
@@ -87,7 +88,8 @@ def sample(
 ) -> Sample:
     """With a stack, `product` is its first. `known` is what `unsampled` says of it."""
     (a, b, out_mask, _), (m, k, n) = product, product.sizes
-    band_rows = round_up(ceil_div(m, abi.MAX_BANDS), library.block)
+    bands = min(ceil_div(m * k * n, TERMS_FOR_ONE_BAND), abi.MAX_BANDS)
+    band_rows = round_up(ceil_div(m, bands), library.block)
     probes = probes or min(
         max(math.isqrt(m * k * n // TERMS_FOR_ONE_PROBE), FEWEST_PROBES), MOST_PROBES
     )

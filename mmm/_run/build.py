@@ -5,9 +5,10 @@ from typing import NamedTuple
 from .._native import abi
 from .._native.memory import address
 from .._native.program import Builder, Program
-from .._native.steps import Copy, Job, Packed
+from .._native.steps import Copy, Job, Packed, Pages
 from .._operands.formats import NOTHING
 from .._operands.operand import NO_EPILOGUE, Operand, Product, Slot
+from .._plan.passes import BYPASS_CACHE_BYTES
 from .._plan.schedule import Choice, Part, Schedule
 from .._plan.slabs import cut_into_slabs
 from .._settings.policy import Policy
@@ -26,6 +27,8 @@ class Places(NamedTuple):
 
 
 SLOTS = Places(Slot.A, Slot.B, Slot.C, Slot.BIAS)
+
+CROWD = 4  # fewer threads seldom start on the same page of a result
 
 
 def new_builder(policy: Policy) -> Builder:
@@ -95,6 +98,13 @@ def add_part(
     builder.free(a_at)
 
 
+def _add_pages(builder: Builder, c: Operand, schedule: Schedule) -> None:
+    threads = max(part.choice.threads for part in schedule.parts)
+    is_one_span = c.whole and c.array.flags.c_contiguous
+    if threads >= CROWD and is_one_span and c.array.nbytes >= BYPASS_CACHE_BYTES:
+        builder.add("pages", Pages(Slot.C, c.array.nbytes), threads)
+
+
 def build(
     schedule: Schedule,
     product: Product,
@@ -112,6 +122,8 @@ def build(
         if calls_blas and not stack:
             blas.add_step(builder, product, c, policy)
         return builder.finish()
+    if not stack:
+        _add_pages(builder, c, schedule)
     (m, k, n), sums_at = product.sizes, None
     if c.narrow and any(x.kernel and x.kernel.slab_depth(k) < k for x, _ in schedule.parts):
         # The sums of all slabs are added in a buffer, and narrowed once.

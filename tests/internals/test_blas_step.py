@@ -48,6 +48,17 @@ def test_it_keeps_the_zero_rule_for_the_last_entry_of_either_operand(dtype, rng,
             assert_equal(mmm.matmul(a, b, method="dense"), by_the_zero_rule(*pair))
 
 
+@pytest.mark.parametrize("sizes", [(400, 30, 11), (400, 5, 60), (400, 300, 1)])
+@pytest.mark.parametrize("zero", [0.0, -0.0, 1.0])
+def test_one_zero_anywhere_in_a_small_b_is_seen(dtype, rng, sizes, zero):
+    m, k, n = sizes
+    for depth, col in ((0, 0), (k // 2, n // 2), (k - 1, n - 1)):
+        pair = [np.abs(integers(rng, shape, dtype)) + 1 for shape in ((m, k), (k, n))]
+        pair[0][-1, depth], pair[1][depth, col] = np.inf, zero
+        for a, b in itertools.product(*map(layouts, pair)):
+            assert_equal(mmm.matmul(a, b, method="dense"), by_the_zero_rule(*pair))
+
+
 def test_rows_that_overlap_or_run_backwards_are_left_to_numpy(monkeypatch, rng):
     x, runs = integers(rng, (12, 12)), kernel_runs(monkeypatch, "blas")
     windows = np.lib.stride_tricks.sliding_window_view(x.ravel()[:23], 12)

@@ -11,6 +11,7 @@ from helpers import (
     forbid,
     guarded,
     integers,
+    kernel_runs,
     operands,
     relocated,
     run_python,
@@ -19,6 +20,10 @@ from helpers import (
 
 import mmm
 from mmm._native import memory
+from mmm._native.program import run_step
+from mmm._native.steps import Pages
+from mmm._run import build
+from mmm._settings.policy import resolve
 
 
 @pytest.mark.parametrize("at_end", [True, False])
@@ -49,6 +54,34 @@ def test_nothing_outside_narrow_weights_is_touched(backend, method, rng, storage
             w = relocated(prepared, functools.partial(guarded, at_end=at_end))
             found = mmm.matmul(guarded(a.astype(np.float16), "C", at_end), w, method=method)
             np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("skip", [0, 4, PAGE, memory.HUGE_PAGE - 4])
+@pytest.mark.parametrize("size", [1, PAGE, memory.HUGE_PAGE + 8, 2 * memory.HUGE_PAGE])
+def test_each_page_of_a_result_is_touched_once_and_no_other(backend, skip, size):
+    room, policy = memory.Buffer(4 * memory.HUGE_PAGE), resolve(4)
+    room.bytes.fill(1)
+    run_step(policy.library, policy.pool, "pages", Pages(room.address + skip, size), 3)
+    expected = [skip, *range(skip - skip % 4096 + 4096, skip + size, 4096)]
+    assert np.flatnonzero(room.bytes == 0).tolist() == expected
+
+
+def test_many_threads_touch_a_large_result_first_unless_it_has_gaps(monkeypatch, rng):
+    (a, b), runs = operands(rng, 1500, 200, 1500), kernel_runs(monkeypatch)
+    whole = np.full((1500, 1501), 7, np.float32)
+    monkeypatch.setattr(build, "CROWD", 1)  # whatever count of threads the prices make it worth
+    for out in (None, whole[:, 1:]):
+        assert_equal(mmm.matmul(a, b, out, method="rows", threads=8), a @ b)
+    assert ["pages" in run.names for run in runs] == [True, False]
+    assert (whole[:, 0] == 7).all()
+
+
+def test_a_new_result_lies_on_whole_huge_pages():
+    c = mmm.matmul(np.ones((3000, 1), np.float32), np.ones((1, 3000), np.float32))
+    start, end = memory.address(c), memory.address(c.base) + c.base.nbytes
+    assert start % memory.HUGE_PAGE == 0
+    assert start + c.nbytes + -c.nbytes % memory.HUGE_PAGE <= end
+    assert (c == 1).all()
 
 
 def test_rows_of_b_under_a_mask_of_depths_are_never_read(backend, method, rng):
