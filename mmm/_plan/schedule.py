@@ -9,7 +9,7 @@ from .._settings.policy import Policy
 from . import blas, passes
 from .bill import Bill
 from .kernels import BY_ROLE, KERNELS
-from .problem import Kernel, Problem, Role, round_share
+from .problem import Kernel, Problem, Role, round_share, stands_in_for_blas
 from .tiling import rows_in_slab
 
 # Below this many multiply-adds, no kernel saves what planning a new shape costs.
@@ -42,6 +42,10 @@ SCAN_NANOSECONDS = 30_000  # and that of a pass which is built and run once
 
 # A native kernel must promise this much more speed than BLAS, since the model can be wrong.
 MIN_SPEEDUP = 1.05
+
+# With a vector, both wait for the matrix to be read, and a price says little of which cache it
+# is in. So a kernel that reads over this share of it, on no more threads, must promise more.
+MOST_OF_A_MATRIX, MIN_VECTOR_SPEEDUP = 0.75, 1.25
 
 # Or it may be this much slower, if BLAS's threads would spin on through a native product.
 SPINNING = 1.35
@@ -198,10 +202,21 @@ def _pass_over(x: passes.Side, p: Problem, policy: Policy, *, writes: bool) -> f
     return bill.nanoseconds(policy.prices.native) + SCAN_NANOSECONDS
 
 
+def _margin(native: Choice, blas: Choice, p: Problem, policy: Policy) -> float:
+    if policy.prefer_native:
+        return 1 / SPINNING
+    if min(p.m, p.n) == 1 and native.threads <= blas.threads and stands_in_for_blas(p, policy):
+        own = p.flipped() if native.transposed != p.transposed else p
+        if native.kernel and native.kernel.work(own) > MOST_OF_A_MATRIX:
+            return MIN_VECTOR_SPEEDUP
+    return MIN_SPEEDUP
+
+
 def _or_blas(native: Choice, p: Problem, policy: Policy) -> Choice:
     if not policy.may_choose_blas:
         return native
-    blas, margin = with_blas(p, policy), 1 / SPINNING if policy.prefer_native else MIN_SPEEDUP
+    blas = with_blas(p, policy)
+    margin = _margin(native, blas, p, policy)
     return native if margin * native.nanoseconds < blas.nanoseconds else blas
 
 

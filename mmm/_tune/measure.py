@@ -41,6 +41,9 @@ PROBES = 2048  # of a sample that is as good as the truth
 HOPELESS, QUICK_NANOSECONDS, SECOND_CHANCE = 3, 200_000, 0.1
 TURN_NANOSECONDS, MOST_CALLS = 300_000, 8  # after two calls, either ends a way's timing
 BLAS_PRODUCTS = 8  # in a batch
+# A matrix takes dozens of calls to settle in a shared L3, and its product with a vector then takes
+# half the time. The kernels have had those calls from each other.
+SETTLING_CALLS, SETTLING_NANOSECONDS = 32, 4_000_000
 
 
 class Timing(NamedTuple):
@@ -140,8 +143,11 @@ def _time_in_blas(products: RandomProducts, longest: float) -> Timing | None:
     product = Product(Operand(a), Operand(b))
     p = unsampled(product, policy.library)
     bill = blas_counts.count(p, policy)
-    if bill.nanoseconds(_or_free(built_in_prices(policy.library.backend).blas)) > longest:
+    guess = bill.nanoseconds(_or_free(built_in_prices(policy.library.backend).blas))
+    if guess > longest:
         return None
-    return Timing(
-        bill, _time(_run(Choice(None, Tiling(*p[:3]), policy.threads, 0), product, policy))
-    )
+    call = _run(Choice(None, Tiling(*p[:3]), policy.threads, 0), product, policy)
+    if min(p.m, p.n) == 1:
+        for _ in range(min(SETTLING_CALLS, int(SETTLING_NANOSECONDS / max(guess, 1)))):
+            call()
+    return Timing(bill, _time(call))

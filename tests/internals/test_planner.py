@@ -160,6 +160,26 @@ def test_picking_depths_out_of_columns_does_not_pay():
     assert not dropping_depths_pays(p, resolve(4))
 
 
+@pytest.mark.parametrize(
+    ("p", "threads", "wins"),
+    [
+        (Problem(1, 1024, 1024), 2, False),
+        (Problem(1024, 1024, 1), 2, False),
+        (Problem(1, 1024, 1024, a=0.5), 2, True),
+        (Problem(1024, 1024, 1, b=0.5, b_entries=0.5), 2, True),
+        (Problem(1, 1024, 1024, b_cold=True), 2, True),
+        (Problem(2, 1024, 1024), 2, True),
+        (Problem(1, 1024, 1024), 3, True),
+    ],
+)
+def test_a_slight_lead_over_blas_is_not_trusted_where_both_read_a_whole_matrix(p, threads, wins):
+    policy, own = resolve(4, threads=2), p.flipped() if p.n == 1 else p
+    lead = schedule.with_blas(p, policy).nanoseconds / 1.15
+    native = choose(own, policy.replace(method="stream", use_blas=False))
+    native = native._replace(threads=threads, nanoseconds=lead)
+    assert (schedule._or_blas(native, p, policy) is native) == wins
+
+
 def test_a_small_product_wakes_few_threads(rng):
     assert mmm.plan(*operands(rng, 32, 32, 32), method="rows", threads=64).threads == 1
 
