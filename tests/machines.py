@@ -12,6 +12,7 @@ import pytest
 
 import mmm
 from mmm._native import cpu
+from mmm._native.backends import BACKENDS
 from mmm._settings import policy, prices
 
 
@@ -41,7 +42,8 @@ def scaled(table, factor):
 def prices_of(machine, backend):
     """Its BLAS has vectors as wide as the back end's."""
     native, blas = prices.built_in()["backends"][backend], prices.built_in()["blas"][BLAS[backend]]
-    return prices.Prices(scaled(native, machine.kernel_factor), scaled(blas, machine.blas_factor))
+    tables = scaled(native, machine.kernel_factor), scaled(blas, machine.blas_factor)
+    return prices.Prices(*tables, BACKENDS[backend].vector_bytes)
 
 
 @contextlib.contextmanager

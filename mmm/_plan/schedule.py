@@ -43,6 +43,10 @@ SCAN_NANOSECONDS = 30_000  # and that of a pass which is built and run once
 # A native kernel must promise this much more speed than BLAS, since the model can be wrong.
 MIN_SPEEDUP = 1.05
 
+# Beside a BLAS with wider vectors, the kernels that seem just to win are mostly those whose
+# prices err low, by about a seventh.
+MIN_NARROW_SPEEDUP = 1.2
+
 # With a vector, both wait for the matrix to be read, and a price says little of which cache it
 # is in. So a kernel that reads over this share of it, on no more threads, must promise more.
 MOST_OF_A_MATRIX, MIN_VECTOR_SPEEDUP = 0.75, 1.25
@@ -209,7 +213,8 @@ def _margin(native: Choice, blas: Choice, p: Problem, policy: Policy) -> float:
         own = p.flipped() if native.transposed != p.transposed else p
         if native.kernel and native.kernel.work(own) > MOST_OF_A_MATRIX:
             return MIN_VECTOR_SPEEDUP
-    return MIN_SPEEDUP
+    is_narrow = policy.library.vector_bytes < policy.prices.blas_vector_bytes
+    return MIN_NARROW_SPEEDUP if is_narrow else MIN_SPEEDUP
 
 
 def _or_blas(native: Choice, p: Problem, policy: Policy) -> Choice:

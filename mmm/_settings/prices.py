@@ -33,6 +33,7 @@ _OPENBLAS_BYTES = {"skylakex": 64, "cooperlake": 64, "sapphirerapids": 64, "hasw
 class Prices:
     native: Table
     blas: Table
+    blas_vector_bytes: int
     tuned: bool = False
 
 
@@ -46,15 +47,20 @@ def built_in() -> Document:
     return document
 
 
-def built_in_blas() -> str:
-    """The name of the table that stands for numpy's."""
+def _blas_vector_bytes() -> int:
     core = blas.identity().partition(" ")[2].lower()
     is_x86 = core and this_cpu().machine == "x86_64"
-    return _BLAS_BY_BYTES[_OPENBLAS_BYTES.get(core, 16) if is_x86 else loader.widest_vector_bytes()]
+    return _OPENBLAS_BYTES.get(core, 16) if is_x86 else loader.widest_vector_bytes()
+
+
+def built_in_blas() -> str:
+    """The name of the table that stands for numpy's."""
+    return _BLAS_BY_BYTES[_blas_vector_bytes()]
 
 
 def built_in_prices(backend: str) -> Prices:
-    return Prices(built_in()["backends"][backend], built_in()["blas"][built_in_blas()])
+    tables = built_in()["backends"][backend], built_in()["blas"][built_in_blas()]
+    return Prices(*tables, _blas_vector_bytes())
 
 
 def tuned_path() -> Path:
@@ -122,7 +128,8 @@ def prices_in_use(backend: str) -> Prices:
         message = f"{problem}, so mmm is using its built-in prices; run `mmm tune`, or delete it"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     if document and backend in document["backends"] and blas.identity() in document["blas"]:
-        return Prices(document["backends"][backend], document["blas"][blas.identity()], True)
+        tables = document["backends"][backend], document["blas"][blas.identity()]
+        return Prices(*tables, _blas_vector_bytes(), tuned=True)
     return built_in_prices(backend)
 
 

@@ -3,6 +3,7 @@
 Timings come in batches, each made in so short a time that a shared machine's load hardly changes.
 """
 
+import dataclasses
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -32,7 +33,7 @@ from .._plan.schedule import (
 from .._run import blas
 from .._run.build import build
 from .._settings.policy import Policy, resolve
-from .._settings.prices import Prices, Table, built_in_prices
+from .._settings.prices import Table, built_in_prices
 from .products import RandomProducts
 
 PROBES = 2048  # of a sample that is as good as the truth
@@ -112,7 +113,7 @@ def time_kernels(products: RandomProducts, backend: str, longest: float) -> list
         Product(Operand(a, mask), Operand(b)),
         _policy(products, recipe.dtype, backend),
     )
-    policy = policy.replace(prices=Prices(_or_free(known.native), known.blas))
+    policy = policy.replace(prices=dataclasses.replace(known, native=_or_free(known.native)))
 
     ways = _ways(sample(product, policy.library, PROBES).problem, policy, products)
     alone = [on_threads(*way, policy, 1).nanoseconds for way in ways]

@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 
 import numpy as np
@@ -177,6 +178,18 @@ def test_a_slight_lead_over_blas_is_not_trusted_where_both_read_a_whole_matrix(p
     lead = schedule.with_blas(p, policy).nanoseconds / 1.15
     native = choose(own, policy.replace(method="stream", use_blas=False))
     native = native._replace(threads=threads, nanoseconds=lead)
+    assert (schedule._or_blas(native, p, policy) is native) == wins
+
+
+@pytest.mark.parametrize(
+    ("wider", "lead", "wins"), [(1, 1.02, False), (1, 1.15, True), (2, 1.15, False), (2, 1.3, True)]
+)
+def test_a_kernel_must_promise_more_beside_a_blas_with_wider_vectors(wider, lead, wins):
+    policy, p = resolve(4), Problem(256, 256, 256, a=0.3)
+    width = wider * policy.library.vector_bytes
+    policy = policy.replace(prices=dataclasses.replace(policy.prices, blas_vector_bytes=width))
+    native = choose(p, policy.replace(method="rows", use_blas=False))
+    native = native._replace(nanoseconds=schedule.with_blas(p, policy).nanoseconds / lead)
     assert (schedule._or_blas(native, p, policy) is native) == wins
 
 
