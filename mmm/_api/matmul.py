@@ -37,6 +37,13 @@ def _can_write_directly(out: Array, request: Request) -> bool:
     return fits and not any(np.may_share_memory(out, array) for array in inputs)
 
 
+def _is_like_a_new_result(
+    out: Array, shape: tuple[int, ...], dtype: np.dtype[Any], a: Array, b: Array
+) -> bool:
+    fits = type(out) is _ARRAY and out.shape == shape and out.dtype == dtype and out.flags.carray
+    return fits and not (np.may_share_memory(out, a) or np.may_share_memory(out, b))
+
+
 class _Shortcut(NamedTuple):
     """A call that has passed every check, and whose operands were read in place."""
 
@@ -103,7 +110,7 @@ def matmul(
     if type(method) is not str or method not in METHODS:
         method = parse_name(method, METHODS, "method")
     key = None
-    if type(a) is _ARRAY and a_mask is b_mask is out_mask is out is None:
+    if type(a) is _ARRAY and a_mask is b_mask is out_mask is None:
         y, kept, scales_at = b, SHARED, 0
         if type(b) is not _ARRAY and isinstance(b, Holder):
             weights = b._weights
@@ -128,15 +135,16 @@ def matmul(
             )
             if known := kept.get(key):
                 run, shape, dtype, empty, low_bits, cpus, brief, numpy_threads = known
-                if not (a_at | b_at) & low_bits and cpus == usable_cpus(brief):
+                fits = out is None or _is_like_a_new_result(out, shape, dtype, a, y)
+                if fits and not (a_at | b_at) & low_bits and cpus == usable_cpus(brief):
                     status = USE_BLAS
                     if run:
-                        c = empty(shape, dtype)
+                        c = empty(shape, dtype) if out is None else out
                         if (status := run(a_at, b_at, address(c), 0, scales_at)) == DONE:
                             return c
                         del c  # with room for two results, malloc would hand out fresh pages
                     if numpy_threads and status == USE_BLAS:
-                        c = blas.small_product(a, y, numpy_threads)
+                        c = blas.small_product(a, y, out, numpy_threads)
                         if c is not None:
                             return c
 
@@ -145,13 +153,14 @@ def matmul(
     target = None if out is None else check_out(out, request.shape, request.dtype)
     stacks.check_integers(request, policy)
     if target is not None and _can_write_directly(target, request):
-        stacks.run(request, target.reshape(request.stack_shape), policy)
-        return out
-    c = memory.empty(request.shape, request.dtype)
+        c = target
+    else:
+        c = memory.empty(request.shape, request.dtype)
     programs = stacks.run(request, c.reshape(request.stack_shape), policy)
-    if key and programs:
+    if key and programs and c.flags.c_contiguous:
         kept.keep(key, _shortcut((a, y), request, programs, policy))
     if target is None:
         return c if c.ndim else c[()]
-    target[...] = c
+    if c is not target:
+        target[...] = c
     return out

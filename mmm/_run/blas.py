@@ -82,15 +82,15 @@ def multiply(a: Array, b: Array, c: Array, threads: int) -> None:
             blas.call(threads, np.matmul, a[i : i + rows], b[:, j : j + cols], piece)
 
 
-def _checked_product(a: Array, b: Array) -> Array | None:
-    c: Array = np.matmul(a, b, order="C")
+def _checked_product(a: Array, b: Array, out: Array | None) -> Array | None:
+    c: Array = np.matmul(a, b, out, order="C")
     # Vectors are seen as columns, so that all of their entries are read.
     return None if may_hold_nan(c if a.ndim > 1 < b.ndim else c[..., None]) else c
 
 
-def small_product(a: Array, b: Array, threads: int) -> Array | None:
+def small_product(a: Array, b: Array, out: Array | None, threads: int) -> Array | None:
     """In one call of numpy's. None if the zero rule may have been broken."""
-    c: Array | None = blas.call(threads, _checked_product, a, b)
+    c: Array | None = blas.call(threads, _checked_product, a, b, out)
     return c
 
 

@@ -85,7 +85,7 @@ def _run(choice: Choice, product: Product, policy: Policy) -> Callable[[], objec
     c = memory.empty((m, n), dtype)
     program = build(Schedule((whole,)), product, Operand(c), policy)
     if not program.steps:
-        return lambda: blas.small_product(product.a.array, product.b.array, policy.threads)
+        return lambda: blas.small_product(product.a.array, product.b.array, None, policy.threads)
     a, b, _, *others = product.addresses(c)
 
     def run() -> object:

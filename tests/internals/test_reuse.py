@@ -90,6 +90,55 @@ def test_an_unaligned_operand_takes_no_shortcut(monkeypatch, rng):
     assert [run.addresses[0] % a.itemsize for run in runs] == [0] * 6
 
 
+SHAPES = [
+    ((40, 40), (40, 40)),
+    ((2, 20, 40), (40, 40)),
+    ((3, 9, 9), (3, 9, 9)),
+    ((40,), (40, 40)),
+]
+
+
+@pytest.mark.parametrize("shapes", SHAPES)
+@pytest.mark.parametrize("method", ["auto", "rows"])
+def test_a_repeated_product_into_a_plain_out_is_as_direct(dtype, method, rng, shapes):
+    a, b = (integers(rng, shape, dtype) for shape in shapes)
+    cache.SHARED.clear()
+    mmm.matmul(a, b, np.empty_like(a), method=method)
+    out, negated = np.empty_like(a), -a
+    calls = [python_calls(mmm.matmul, a, b, c, method=method) for c in (out, None)]
+    assert len(calls[0]) <= len(calls[1]) + 4
+    assert mmm.matmul(negated, b, out, method=method) is out
+    assert_equal(out, negated @ b)
+    a[..., 0], b[..., 0, :] = 0, np.inf
+    assert mmm.matmul(a, b, out, method=method) is out
+    assert_equal(out, a[..., 1:] @ b[..., 1:, :])
+
+
+@pytest.mark.parametrize("shapes", SHAPES)
+@pytest.mark.parametrize("method", ["auto", "rows"])
+def test_any_other_out_takes_no_shortcut_and_leaves_none(method, rng, shapes):
+    a, b = (integers(rng, shape) for shape in shapes)
+    expected = a @ b
+    for make_out in (
+        lambda x, _: np.zeros((*x.shape[:-1], x.shape[-1] + 3), x.dtype)[..., 3:],
+        lambda x, _: np.zeros(x.shape, x.dtype, "F"),
+        lambda x, _: np.zeros(x.shape, ">f"),
+        lambda x, _: np.ndarray(x.shape, x.dtype, bytearray(x.nbytes + 1), 1),
+        lambda x, _: x,
+        lambda x, y: y.ravel()[: x.size].reshape(x.shape),
+    ):
+        for _ in range(2):
+            x, y = a.copy(), b.copy()
+            out = make_out(x, y)
+            assert_equal(mmm.matmul(x, y, out, method=method).astype("f"), expected)
+            assert_equal(mmm.matmul(a, b, method=method), expected)
+    read_only = np.zeros_like(a)
+    read_only.flags.writeable = False
+    for bad in (read_only, np.zeros(a.shape), np.zeros_like(a)[1:], a.tolist()):
+        with pytest.raises((TypeError, ValueError), match=r"^out "):
+            mmm.matmul(a, b, bad, method=method)
+
+
 def test_the_stores_are_bounded_and_hold_no_operand(rng):
     a, b = operands(rng, cache.MOST_LAYOUTS, 8, 8)
     for rows in range(1, len(a)):
