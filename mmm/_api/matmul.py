@@ -135,8 +135,9 @@ def matmul(
             )
             if known := kept.get(key):
                 run, shape, dtype, empty, low_bits, cpus, brief, numpy_threads = known
-                fits = out is None or _is_like_a_new_result(out, shape, dtype, a, y)
-                if fits and not (a_at | b_at) & low_bits and cpus == usable_cpus(brief):
+                if out is not None and not _is_like_a_new_result(out, shape, dtype, a, y):
+                    key = None  # the shortcut still holds for other calls
+                elif not (a_at | b_at) & low_bits and cpus == usable_cpus(brief):
                     status = USE_BLAS
                     if run:
                         c = empty(shape, dtype) if out is None else out

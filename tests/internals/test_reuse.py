@@ -139,6 +139,16 @@ def test_any_other_out_takes_no_shortcut_and_leaves_none(method, rng, shapes):
             mmm.matmul(a, b, bad, method=method)
 
 
+def test_an_out_that_needs_a_copy_leaves_the_shortcut_as_it_is(rng):
+    a, b = integers(rng, (40, 40)), integers(rng, (40, 40))
+    cache.SHARED.clear()
+    mmm.matmul(a, b, method="rows")
+    kept = dict(cache.SHARED)
+    for out in (np.zeros(a.shape, ">f"), a):
+        mmm.matmul(a, b, out, method="rows")
+        assert [cache.SHARED[key] is entry for key, entry in kept.items()] == [True, True]
+
+
 def test_the_stores_are_bounded_and_hold_no_operand(rng):
     a, b = operands(rng, cache.MOST_LAYOUTS, 8, 8)
     for rows in range(1, len(a)):
