@@ -157,59 +157,96 @@ inline Chunk read_chunk(const Matrix& a, Range rows, Range depths, Scratch& scra
   return {depths, lines, live, Line(any, depths.size).find_live(live)};
 }
 
+// Some columns of the rows of B that live depths meet, in the order in which they are added.
 template <class Storage>
-void add_chunk(const Matrix b, const Chunk chunk, Tile tile, Real* sums, int64_t stride,
+class Lines {
+ public:
+  [[gnu::always_inline]] Lines(const Matrix& b, Range cols, int64_t room, Scratch& scratch)
+      : b_(b),
+        cols_(cols),
+        together_(cols.size * sizeof(Entry<Storage>) <= kShortBytes ? kShortDepths : kDepths),
+        lines_(scratch.take<const Entry<Storage>*>(room + kShortDepths)),
+        scales_(scratch.take<const Bfloat16*>(room + kShortDepths)),
+        ends_(scratch.take<Real>(kShortDepths * kStep)) {
+    if (cols.size % kStep == 0) return;
+    memset(ends_, 0, kShortDepths * kStep * sizeof(Real));
+    for (int d = 0; d < 2 * kShortDepths; ++d) end_lines_[d] = ends_ + d % kShortDepths * kStep;
+  }
+
+  // Lists the depths first + live[i] from this position on, and the last again for the prefetches.
+  [[gnu::always_inline]] void list(Range positions, int64_t first, const uint16_t* live) {
+    const Matrix b = b_;
+    const int64_t first_col = b.cols.first + cols_.first, end = positions.end();
+    for (int64_t e = positions.first; e < end; ++e) {
+      const int64_t row = stored_index(b.rows, first + *live++);
+      lines_[e] = data() + row * b.rows.stride + first_col;
+      if constexpr (Storage::kScaled) scales_[e] = scale_at(b, row, first_col);
+      if (e < together_)
+        prefetch<2>(lines_[e], min(cols_.size * sizeof(Entry<Storage>), kShortBytes / 2));
+    }
+    for (int64_t e = end; e < end + together_ && positions.size; ++e) {
+      lines_[e] = lines_[end - 1];
+      if constexpr (Storage::kScaled) scales_[e] = scales_[end - 1];
+    }
+  }
+
+  // Adds a[e * rows + i] times line e to row i of the sums, for each e of the positions.
+  [[gnu::always_inline]] void add(Range positions, const Real* a, int64_t rows, Real* sums,
+                                  int64_t stride) const {
+    const int64_t whole = cols_.size / kStep * kStep, rest = cols_.size - whole;
+    for (int64_t e = positions.first; e < positions.end(); e += together_) {
+      const int64_t size = min(together_, positions.end() - e);
+      group_adder<Storage>(rows)({size, rows, a + e * rows, lines_ + e, scales_ + e}, whole, sums,
+                                 stride);
+      if (!rest) continue;
+      for (int64_t d = 0; d < size; ++d) {
+        prefetch<2>(lines_[e + d + size], rest * sizeof(Entry<Storage>) + kCacheLine,
+                    whole * sizeof(Entry<Storage>));
+        widen_line(b_, lines_[e + d] + whole - data(), rest, ends_ + d * kStep);
+      }
+      group_adder<Full>(rows)({size, rows, a + e * rows, end_lines_, nullptr}, kStep, sums + whole,
+                              stride);
+    }
+  }
+
+ private:
+  const Entry<Storage>* data() const { return static_cast<const Entry<Storage>*>(b_.data); }
+
+  const Matrix& b_;
+  const Range cols_;
+  const int64_t together_;
+  const Entry<Storage>** const lines_;
+  const Bfloat16** const scales_;
+  Real* const ends_;  // the columns past the last whole step, which are widened apart
+  const Real* end_lines_[2 * kShortDepths];
+};
+
+inline int64_t lines_bytes(int64_t room) {
+  return 2 * (room + kShortDepths) * sizeof(void*) + line_bytes(kShortDepths * kStep);
+}
+
+inline bool can_read(const Job& job) {
+  return stored_by_rows(job.b) && !job.b.mask && !job.b.cols.select && job.tile_cols % kStep == 0;
+}
+
+template <class Storage>
+void add_chunk(const Matrix& b, const Chunk chunk, Tile tile, Real* sums, int64_t stride,
                Scratch scratch) {
-  const int64_t rows = tile.rows.size, count = chunk.count,
-                first_col = b.cols.first + tile.cols.first;
-  const int64_t whole = tile.cols.size / kStep * kStep, rest = tile.cols.size - whole;
-  const int64_t depths =
-      tile.cols.size * sizeof(Entry<Storage>) <= kShortBytes ? kShortDepths : kDepths;
-  const Entry<Storage>* const data = static_cast<const Entry<Storage>*>(b.data);
-  const auto** const lines = scratch.take<const Entry<Storage>*>(count + kShortDepths);
-  const auto** const scales = scratch.take<const Bfloat16*>(count + kShortDepths);
+  const int64_t rows = tile.rows.size, count = chunk.count;
+  Lines<Storage> lines(b, tile.cols, count, scratch);
   Real* const a = scratch.take<Real>(count * rows);
-  for (int64_t e = 0; e < count; ++e) {
-    const int64_t row = stored_index(b.rows, chunk.depths.first + chunk.live[e]);
-    lines[e] = data + row * b.rows.stride + first_col;
-    if constexpr (Storage::kScaled) scales[e] = scale_at(b, row, first_col);
-    if (e < depths)
-      prefetch<2>(lines[e], min(tile.cols.size * sizeof(Entry<Storage>), kShortBytes / 2));
-  }
-  for (int64_t e = count; e < count + depths && count; ++e) {
-    lines[e] = lines[count - 1];
-    if constexpr (Storage::kScaled) scales[e] = scales[count - 1];
-  }
+  lines.list({0, count}, chunk.depths.first, chunk.live);
   for (int64_t i = 0; i < rows; ++i) {
     const Real* const row = chunk.rows[i];
     for (int64_t e = 0; e < count; ++e) a[e * rows + i] = row[chunk.live[e]];
   }
-
-  // The columns past the last whole step are widened apart.
-  Real* const ends = scratch.take<Real>(kShortDepths * kStep);
-  const Real* end_lines[2 * kShortDepths];
-  if (rest) memset(ends, 0, kShortDepths * kStep * sizeof(Real));
-  for (int d = 0; d < 2 * kShortDepths && rest; ++d) end_lines[d] = ends + d % kShortDepths * kStep;
-
-  for (int64_t e = 0; e < count; e += depths) {
-    const int64_t size = min(depths, count - e);
-    group_adder<Storage>(rows)({size, rows, a + e * rows, lines + e, scales + e}, whole, sums,
-                               stride);
-    if (!rest) continue;
-    for (int64_t d = 0; d < size; ++d) {
-      prefetch<2>(lines[e + d + size], rest * sizeof(Entry<Storage>) + kCacheLine,
-                  whole * sizeof(Entry<Storage>));
-      widen_line(b, lines[e + d] + whole - data, rest, ends + d * kStep);
-    }
-    group_adder<Full>(rows)({size, rows, a + e * rows, end_lines, nullptr}, kStep, sums + whole,
-                            stride);
-  }
+  lines.add({0, count}, a, rows, sums, stride);
 }
 
 // C[tile] = A[tile, depths] * B[depths, tile], by add(storage, chunk, sums, stride, scratch).
 template <class Add>
 void multiply(const Job& job, const Output& c, Tile tile, Range depths, Scratch scratch, Add add) {
-  assert(stored_by_rows(job.b) && !job.b.mask && !job.b.cols.select && job.tile_cols % kStep == 0);
+  assert(can_read(job));
   const Range rows = tile.rows, cols = tile.cols;
   const int64_t stride = round_up(cols.size, kStep) + kCacheLine / sizeof(Real);
   Writer writer(c, cols, scratch);
@@ -236,9 +273,8 @@ inline void run(const Job& job, int64_t task, Scratch scratch) {
 inline int64_t scratch_bytes(const Job& job) {
   const int64_t depths = min(job.k, kChunk);
   const int64_t per_row = line_bytes(job.tile_cols) + 2 * line_bytes(depths);
-  const int64_t pointers = 2 * (depths + kShortDepths) * sizeof(void*);
-  return Writer::scratch_bytes(job.c, job.tile_cols) + (job.tile_rows + 1) * per_row + pointers +
-         reader_bytes(job.a, depths) + line_bytes(kShortDepths * kStep);
+  return Writer::scratch_bytes(job.c, job.tile_cols) + (job.tile_rows + 1) * per_row +
+         reader_bytes(job.a, depths) + lines_bytes(depths);
 }
 
 inline const Register<result_tiles, run, scratch_bytes> kGemv("gemv");

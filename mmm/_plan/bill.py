@@ -50,7 +50,16 @@ class Bill:
 
     def move(self, group: str, nbytes: float, runs: float = 0, *, cold: bool = False) -> None:
         """Bytes that lie in so many runs. Cold ones are in no cache, however few they are."""
-        l2, large, huge = (1, 1, 1) if cold else self._misses
+        self._move(group, nbytes, runs, *((1, 1, 1) if cold else self._misses))
+
+    def move_again(self, group: str, nbytes: float, runs: float, among: float) -> None:
+        """Bytes that were read before, and that every thread draws from among so many."""
+        rooms = self.policy.cpu.l2_bytes, LARGE_BYTES, HUGE_BYTES
+        self._move(group, nbytes, runs, *(outgrows(among, room) for room in rooms))
+
+    def _move(
+        self, group: str, nbytes: float, runs: float, l2: float, large: float, huge: float
+    ) -> None:
         counts = {
             "past_l2": nbytes * l2,
             "large": nbytes * large,

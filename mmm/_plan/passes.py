@@ -94,6 +94,13 @@ def _leave(bill: Bill, nbytes: float) -> None:
     bill.add("team", handed_bytes=nbytes * (1 - 1 / bill.threads))
 
 
+def read_packed(bill: Bill, nbytes: float, *, kept: bool) -> None:
+    """Tuning sees only forms that were just packed. A kept one is read as an operand is, too."""
+    bill.move("packed", nbytes, cold=kept)
+    if kept:
+        bill.move("loads", nbytes, cold=True)
+
+
 def pack_a(bill: Bill, form: Format, p: Problem, tiling: Tiling) -> None:
     library, x = bill.library, side_a(p)
     bill.step(ceil_div(p.m * p.k, TASK_ENTRIES))
@@ -144,9 +151,9 @@ def bypasses_cache(p: Problem, library: Library) -> bool:
     return is_large and (p.m if p.transposed else p.n) % library.line_cols == 0
 
 
-def write(bill: Bill, p: Problem, width: int) -> None:
-    """The result, `width` entries of a row at a time, once for each slab."""
-    library, lanes, slabs = bill.library, bill.library.lanes, ceil_div(p.k, p.slab)
+def write(bill: Bill, p: Problem, width: int, slab: int = 0) -> None:
+    """The result, `width` entries of a row at a time, once for each slab of so many depths."""
+    library, lanes, slabs = bill.library, bill.library.lanes, ceil_div(p.k, slab or p.slab)
     vectors, across = ceil_div(p.n, lanes), ceil_div(p.n, width)
     if p.transposed and p.m > 1:
         runs = slabs * p.n * ceil_div(p.m, STAGED_ROWS)

@@ -158,7 +158,8 @@ class Kernel(NamedTuple):
     passes_dead_depths: Callable[[Problem, Tiling], bool] = lambda p, tiling: False
     splits_depths: bool = False  # each tile_depth is a task of its own
     role: Role | None = None
-    deepest: int = UNPACKED_SLAB_DEPTH  # of a slab, if it packs no A
+    # Of a slab, by the columns of B, if it packs no A.
+    deepest: Callable[[int], int] = lambda n: UNPACKED_SLAB_DEPTH
 
-    def slab_depth(self, k: int) -> int:
-        return slab_depth(k, self.deepest if self.a_format is NOTHING else SLAB_DEPTH)
+    def slab_depth(self, k: int, n: int) -> int:
+        return slab_depth(k, self.deepest(n) if self.a_format is NOTHING else SLAB_DEPTH)

@@ -147,7 +147,7 @@ def bill_for(kernel: Kernel, p: Problem, policy: Policy, tiling: Tiling) -> Bill
         policy = policy.replace(threads=min(policy.threads, tasks))
     size, forms = policy.library.itemsize, (a_format, b_format)
     bill = Bill(p, policy, sum(passes.packed_bytes(form, p, size, tiling) for form in forms))
-    slabs, helpers = ceil_div(p.k, kernel.slab_depth(p.k)), math.log2(bill.threads)
+    slabs, helpers = ceil_div(p.k, kernel.slab_depth(p.k, p.n)), math.log2(bill.threads)
     bill.add_unshared("team", calls=1, steps=slabs * (1 + packs))
     bill.add_unshared("team", joins=helpers, meetings=helpers * (slabs * (1 + bool(packs)) - 1))
     if a_format is not NOTHING:

@@ -28,7 +28,7 @@ def cut_into_slabs(
     assert kernel is not None
     a_format = NOTHING if choice.listed else kernel.a_format
     b_format = kernel.b_format if packs_b else NOTHING
-    depth = kernel.slab_depth(k)
+    depth = kernel.slab_depth(k, n)
     rows = rows_in_slab(a_format, library, tiling, (m, k, n), choice.threads)
     return Slabs(
         rows,

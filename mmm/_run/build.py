@@ -105,6 +105,11 @@ def _add_pages(builder: Builder, c: Operand, schedule: Schedule) -> None:
         builder.add("pages", Pages(Slot.C, c.array.nbytes), threads)
 
 
+def _takes_slabs(choice: Choice, m: int, k: int, n: int) -> bool:
+    assert choice.kernel is not None
+    return choice.kernel.slab_depth(k, m if choice.transposed else n) < k
+
+
 def build(
     schedule: Schedule,
     product: Product,
@@ -125,7 +130,7 @@ def build(
     if not stack:
         _add_pages(builder, c, schedule)
     (m, k, n), sums_at = product.sizes, None
-    if c.narrow and any(x.kernel and x.kernel.slab_depth(k) < k for x, _ in schedule.parts):
+    if c.narrow and any(_takes_slabs(choice, m, k, n) for choice, _ in schedule.parts):
         # The sums of all slabs are added in a buffer, and narrowed once.
         sums_at = builder.buffer(m * n * policy.library.itemsize)
     for part in schedule.parts:

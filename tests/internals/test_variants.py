@@ -31,7 +31,7 @@ ORDERS = ["".join(pair) for pair in itertools.product("CF", repeat=2)]
 
 def as_told(step, product, c, flips=False, threads=3, **tiling):
     """Returns the status, and leaves the zero rule undone."""
-    policy = resolve(c.itemsize)
+    policy = resolve(product.a.array.itemsize)
     p = sample(product, policy.library).problem
     choice = on_threads(BY_STEP[step], p.flipped() if flips else p, policy, threads)
     part = Part(choice._replace(tiling=choice.tiling._replace(**tiling)), ((0, len(c)),))
@@ -68,6 +68,50 @@ def test_rows_takes_masks_and_storages_in_any_form(backend, monkeypatch, rng, st
     assert step in runs[0].names
     a[3, 5], b[7, 9], b[8, 40] = np.inf, -np.inf, np.nan
     assert_equal(by_step(step, a, b), by_the_zero_rule(a, b))
+
+
+@pytest.mark.parametrize("flips", [False, True])
+def test_gemv_by_rows_gives_the_same_bits(backend, dtype, rng, flips):
+    for sizes, live in (
+        ((2, 1, 1), 1),
+        ((33, 65, 17), 1),  # no two rows fit the list
+        ((70, 300, 270), 0.3),
+        ((40, 4200, 128), 0.002),
+        ((5, 1100, 4200), 0.02),  # whose slabs are shallower
+    ):
+        a, b = real_operands(rng, *sizes, dtype, live)
+        a[1], b = 0, rng.random(b.shape, dtype)
+        a, b = (guarded(b.T, "F"), guarded(a.T, "F")) if flips else (guarded(a), guarded(b))
+        expected, bias = mmm.matmul(a, b, method="pattern"), integers(rng, b.shape[1:], dtype)
+        np.testing.assert_allclose(expected, a @ b, atol=1e-3)
+        for epilogue, plus in ((Epilogue(), 0), (Epilogue(bias), bias)):
+            c = guarded(np.full_like(expected, np.nan))
+            product = Product(Operand(a), Operand(b), None, epilogue)
+            assert as_told("gemv_by_rows", product, c, flips, rows=32) == 0
+            assert_equal(c, expected + plus)
+
+
+def test_gemv_by_rows_takes_masks_and_storages(backend, monkeypatch, rng):
+    (a, b), runs = operands(rng, 70, 200, 150, live=0.2), kernel_runs(monkeypatch)
+    run, kept = functools.partial(by_step, "gemv_by_rows"), rng.random((70, 150)) < 0.9
+    assert_equal(run(a, b, mmm.Positive(), None, kept), (a.clip(0) @ b) * kept)
+    depths = rng.random(200) < 0.3
+    assert_equal(run(a, b, depths), (a * depths) @ b)
+    for storage in ("float32", "float16", "bfloat16", "int8"):
+        w = mmm.prepare(b, storage=storage)
+        assert_equal(run(a, w), mmm.matmul(a, w.toarray(), method="pattern"))
+    assert sum("gemv_by_rows" in run.names for run in runs) >= 6
+    a[3, 5], b[7, 9], b[8, 40] = np.inf, -np.inf, np.nan
+    assert_equal(run(a, b), by_the_zero_rule(a, b))
+
+
+@pytest.mark.parametrize("flips", [False, True])
+def test_a_narrow_result_of_shallow_slabs_is_rounded_once(backend, rng, flips):
+    a, b = map(abs, operands(rng, 3, 2100, 4200, live=0.9))
+    a, b = (b.T, a.T) if flips else (a, b)
+    c = np.empty((len(a), b.shape[1]), np.float16)
+    as_told("gemv_by_rows", Product(Operand(a), Operand(b)), c, flips)
+    assert_equal(c, (a @ b).astype(np.float16))
 
 
 @pytest.mark.parametrize("orders", ORDERS)

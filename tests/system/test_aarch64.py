@@ -119,7 +119,8 @@ def test_every_kernel_gives_the_x86_bits(arm, dtype, rng):
     ):
         a, b = (share(np.array(z, order=order)) for z in (x, y))
         expected = mmm.matmul(a, b, backend="avx2", reproducible=True, **masks)
-        for method in (*NATIVE, *ROWS_STEPS):
+        in_place = ["gemv_by_rows"] if order == "C" and not masks else []
+        for method in (*NATIVE, *ROWS_STEPS, *in_place):
             out.fill(np.nan)
             request = make_request(a, b, *map(masks.get, ("a_mask", "b_mask", "out_mask")))
             stacks.run(request, out, policy.replace(method=method))

@@ -74,6 +74,6 @@ BY_PARTS = _KERNEL._replace(
     tiling=lambda p, policy: by_depths(p.m, p.k, p.n, policy)[0],
     suits=_suits_parts,
     splits_depths=True,
-    deepest=SUM_BLOCK,
+    deepest=lambda n: SUM_BLOCK,
 )
 VARIANTS = [_KERNEL._replace(role=Role.FEW_ROWS_BY_ROWS), BY_PARTS]

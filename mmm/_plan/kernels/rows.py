@@ -97,14 +97,14 @@ def _count_cells(form: Format, bill: Bill, p: Problem, tiling: Tiling) -> None:
     listed = passes.packed_bytes(form, p, library.itemsize, tiling)
     own = listed * min(1, tiling.rows / p.m)
     bill.add("reread", bytes=listed * panels * outgrows(own, bill.policy.cpu.l2_bytes / 2))
-    bill.move("packed", listed, cold=p.a_listed and form is ROW_LISTS)
+    passes.read_packed(bill, listed, kept=p.a_listed and form is ROW_LISTS)
     passes.write(bill, p, width)
 
 
 def _count(form: Format, bill: Bill, p: Problem, tiling: Tiling) -> None:
     _count_cells(form, bill, p, tiling)
     panels = passes.packed_bytes(PANELS, p, bill.library.itemsize, tiling)
-    bill.move("packed", panels, cold=p.b_prepared)
+    passes.read_packed(bill, panels, kept=p.b_prepared)
     bill.move("packed", panels * (ceil_div(p.m, tiling.rows) - 1) * (not tiling.by_columns))
 
 

@@ -59,7 +59,7 @@ def _count(bill: Bill, p: Problem, tiling: Tiling) -> None:
     )
     bill.move("packed", lists)
     vectors = passes.packed_bytes(LIVE_VECTORS, p, library.itemsize, tiling)
-    bill.move("packed", vectors, cold=p.b_prepared)
+    passes.read_packed(bill, vectors, kept=p.b_prepared)
     bill.move("packed", vectors * (down - 1))
     passes.write(bill, p, tiling.cols)
 

@@ -44,7 +44,7 @@ def _count(bill: Bill, p: Problem, tiling: Tiling) -> None:
     again = rows * (across - 1) * outgrows(rows / down, bill.policy.cpu.l2_bytes / 2)
     bill.add("reread", bytes=again)
     vectors = passes.packed_bytes(LIVE_VECTORS, p, library.itemsize, tiling)
-    bill.move("packed", vectors, cold=p.b_prepared)
+    passes.read_packed(bill, vectors, kept=p.b_prepared)
     bill.move("packed", vectors * (down - 1))
     passes.write(bill, p, tiling.cols)
 
