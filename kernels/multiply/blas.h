@@ -2,8 +2,6 @@
 // sample's native call, which on a short product saves as much as the product takes.
 #pragma once
 
-#include <limits>
-
 #include "step.h"
 
 namespace mmm::blas {
@@ -50,14 +48,32 @@ inline void multiply(const Blas& p) {
                                   p.a.pitch(), p.b.data, p.b.pitch(), 0, p.c.data, p.c.row_stride);
 }
 
-[[gnu::always_inline]] inline bool are_finite(const Real* x, int64_t count, int64_t stride) {
-  using Word = std::conditional_t<sizeof(Real) == 4, uint32_t, uint64_t>;
-  constexpr Word kSign = Word{1} << (8 * sizeof(Word) - 1);
-  constexpr Word kExponentUnit = Word{1} << (std::numeric_limits<Real>::digits - 1);
-  const Word* const words = reinterpret_cast<const Word*>(x);
-  Word carries = 0;  // an exponent of all ones carries into the sign
-  for (int64_t i = 0; i < count; ++i) carries |= (words[i * stride] & ~kSign) + kExponentUnit;
-  return !(carries & kSign);
+inline bool is_finite(Vec v) { return !simd::any(v - v != Vec{}); }
+
+// By their sum, which takes one instruction for a vector. One that overflows only costs time.
+inline bool are_finite(const Real* x, int64_t count) {
+  constexpr int kSums = 8;
+  Vec sums[kSums] = {}, total{};
+  int64_t i = 0;
+  for (; i + kSums * kLanes <= count; i += kSums * kLanes)
+#pragma GCC unroll 8
+    for (int v = 0; v < kSums; ++v) sums[v] += simd::load(x + i + v * kLanes);
+  for (; i < count; i += kLanes) total += simd::load_up_to(x + i, count - i);
+#pragma GCC unroll 8
+  for (const Vec sum : sums) total += sum;
+  return is_finite(total);
+}
+
+inline bool is_column_finite(const Real* x, int64_t count, int64_t stride) {
+  constexpr int kSums = 8;
+  if (stride == 1) return are_finite(x, count);
+  Real sums[kSums] = {};
+  int64_t i = 0;
+  for (; i + kSums <= count; i += kSums)
+#pragma GCC unroll 8
+    for (int s = 0; s < kSums; ++s) sums[s] += x[(i + s) * stride];
+  for (; i < count; ++i) sums[0] += x[i * stride];
+  return are_finite(sums, kSums);
 }
 
 inline bool has_zero(const Real* x, int64_t count) {
@@ -74,17 +90,16 @@ inline bool is_one_span(BlasMatrix x, int64_t rows, int64_t cols) {
 
 // An infinity or a NaN in A leaves no finite entry in its row of C, nor one in B in its column. So
 // C's first row and column tell. That column has a cache line for each row, which another core may
-// hold, and which takes as long as several lines that lie end to end. It is not read if a small B
-// has no zero for A to meet, and a shallow A is read in its place.
+// hold. It is not read if a small B has no zero for A to meet, and a shallow A is read in its
+// place.
 inline bool may_hold_nan(const Blas& p) {
-  if (!are_finite(p.c.data, p.n, 1)) return true;
+  if (!are_finite(p.c.data, p.n)) return true;
   const int64_t fetched = min(p.n, kCacheLine / sizeof(Real));  // entries, of each row of C
   const bool is_b_small = p.k * p.n < 4 * p.m * fetched;
   if (is_b_small && is_one_span(p.b, p.k, p.n) && !has_zero(p.b.data, p.k * p.n)) return false;
-  const bool is_shallow = p.k <= 2 * fetched;
-  if (is_shallow && is_one_span(p.a, p.m, p.k)) return !are_finite(p.a.data, p.m * p.k, 1);
-  return !(p.c.row_stride == 1 ? are_finite(p.c.data, p.m, 1)
-                               : are_finite(p.c.data, p.m, p.c.row_stride));
+  const bool is_shallow = p.k <= fetched;
+  if (is_shallow && is_one_span(p.a, p.m, p.k)) return !are_finite(p.a.data, p.m * p.k);
+  return !is_column_finite(p.c.data, p.m, p.c.row_stride);
 }
 
 inline int64_t tasks(const Blas&) { return 1; }

@@ -23,6 +23,7 @@ from .._settings.config import parse_name, state
 from .._settings.policy import Policy, resolve
 
 BRIEF_TERMS = 1 << 24  # a product of fewer takes about a millisecond at most
+BLAS_ALIGNED_BYTES = 1 << 20  # aligning a smaller result takes longer than it saves BLAS
 
 _ARRAY = np.ndarray  # numpy has a __getattr__, so Python looks its names up slowly
 
@@ -73,7 +74,8 @@ def _shortcut(
         return None
     numpy_threads = policy.threads if is_one_numpy_call(request) else 0
     run = None if programs.always_numpy else programs.run
-    empty = np.empty if size * dtype.itemsize < memory.ALIGNED_BYTES else memory.empty
+    least = BLAS_ALIGNED_BYTES if programs.ended_in_blas else memory.ALIGNED_BYTES
+    empty = np.empty if size * dtype.itemsize < least else memory.empty
     guards = dtype.itemsize - 1, usable_cpus(), request.terms < BRIEF_TERMS
     return tuple(_Shortcut(run, request.shape, dtype, empty, *guards, numpy_threads))
 

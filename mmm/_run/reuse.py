@@ -30,6 +30,10 @@ class Programs:
     def always_numpy(self) -> bool:
         return self.last is not None and not (self.last.steps or self.last.native.key)
 
+    @property
+    def ended_in_blas(self) -> bool:
+        return self.last is not None and all(name == "blas" for name, _ in self.last.steps)
+
     def add(self, program: Program, found: Sample | None) -> None:
         if found:
             native = program.native
