@@ -7,6 +7,7 @@ import pytest
 from helpers import ROOT, assert_equal, by_the_zero_rule, integers
 
 import mmm
+from mmm._settings.policy import resolve
 
 NARROW = ["float16", "bfloat16", "int8", "int4x2"]
 
@@ -50,6 +51,15 @@ def test_each_row_meets_its_own_matrices(backend, dtype, rng, sizes, threads):
         out = np.full(expected.shape, np.nan, dtype)
         assert mmm.gather_matmul(a, stack, index, out=out, threads=threads) is out
         assert_equal(out, expected)
+
+
+@pytest.mark.parametrize("storage", ["float32", "bfloat16"])
+def test_batches_whose_rows_each_read_their_matrix(backend, monkeypatch, rng, storage):
+    policy = resolve(4, threads=3).replace(method="gemv_by_rows")
+    monkeypatch.setattr("mmm._api.gather.resolve", lambda *_: policy)
+    a, b, index = problem(rng, m=90, k=4200, n=300, top=(2,), live=0.05)
+    w = mmm.prepare(b, storage=storage)
+    assert_equal(mmm.gather_matmul(a, w, index), by_rows(a, b, index))
 
 
 def test_one_layout_serves_any_index_and_density(backend, rng):

@@ -5,19 +5,20 @@ from ..._operands.formats import Tiling, ceil_div, round_up
 from ..._settings.policy import Policy
 from .. import passes
 from ..bill import Bill
-from ..decoding import NARROWEST, by_depths
+from ..decoding import by_depths
 from ..problem import FEW_ROWS, SUM_BLOCK, Kernel, Problem, Role
 from .stream import passes_dead_depths
 
 MOST_ROWS = 16  # past which widening B again for every four rows costs more than packing it
 SUM_BYTES = 16 << 10  # half of L1
+RUN_BYTES = 8 << 10  # of B's rows; with several rows of A, such runs matter more than sums in L1
 ROWS_TOGETHER = 4  # that share a widened vector
 # Fewer threads lose little by sharing out the columns alone, which keeps the order of the sums.
 THREADS_FOR_PARTS = 4
 
 
 def _tiling(p: Problem, policy: Policy) -> Tiling:
-    widest = max(SUM_BYTES // (p.m * policy.library.itemsize), NARROWEST)
+    widest = max(SUM_BYTES // p.m, RUN_BYTES) // policy.library.itemsize
     # The same number of tasks for each thread.
     tasks = round_up(ceil_div(p.n, widest), policy.threads)
     return Tiling(p.m, p.k, round_up(ceil_div(p.n, tasks), SCALE_RUN))

@@ -11,7 +11,7 @@ from ..tiling import TASKS_PER_THREAD, even
 from .gemv import SUM_BYTES
 
 TALLEST = 32  # rows, whose first lines of B are not fetched ahead
-MOST_LIVE, MOST_USES = 0.05, 4  # it may win below either: a share of A, or rows to a row of B
+FEW_USES = 4  # non-zeros that a row of B meets
 
 # Rows of B that are met again should still be in L3, and C is read and written for each slab.
 SLAB_ENTRIES, SHALLOWEST = 1 << 22, 1024
@@ -55,7 +55,11 @@ def _count(bill: Bill, p: Problem, tiling: Tiling) -> None:
 
 
 def _suits(p: Problem, policy: Policy) -> bool:
-    return p.b_in_place and p.a_by_rows and p.m > 1 and not p.is_batch
+    return p.b_in_place and p.a_by_rows and p.m > 1
+
+
+def _promises(p: Problem) -> bool:
+    return p.a <= (0.25 if p.a * p.m <= FEW_USES else 0.05)
 
 
 VARIANTS = [
@@ -66,7 +70,7 @@ VARIANTS = [
         _count,
         lambda p: p.a,
         suits=_suits,
-        promises=lambda p: p.a <= MOST_LIVE or p.a * p.m <= MOST_USES,
+        promises=_promises,
         flips=True,
         deepest=_deepest,
     )
