@@ -90,14 +90,13 @@ inline bool is_one_span(BlasMatrix x, int64_t rows, int64_t cols) {
 
 // An infinity or a NaN in A leaves no finite entry in its row of C, nor one in B in its column. So
 // C's first row and column tell. That column has a cache line for each row, which another core may
-// hold. It is not read if a small B has no zero for A to meet, and a shallow A is read in its
-// place.
+// hold. It is not read if a small B has no zero for A to meet, or if A takes less time to read.
 inline bool may_hold_nan(const Blas& p) {
   if (!are_finite(p.c.data, p.n)) return true;
   const int64_t fetched = min(p.n, kCacheLine / sizeof(Real));  // entries, of each row of C
   const bool is_b_small = p.k * p.n < 4 * p.m * fetched;
   if (is_b_small && is_one_span(p.b, p.k, p.n) && !has_zero(p.b.data, p.k * p.n)) return false;
-  const bool is_shallow = p.k <= fetched;
+  const bool is_shallow = 2 * p.k <= 3 * fetched;
   if (is_shallow && is_one_span(p.a, p.m, p.k)) return !are_finite(p.a.data, p.m * p.k);
   return !is_column_finite(p.c.data, p.m, p.c.row_stride);
 }

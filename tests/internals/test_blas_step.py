@@ -59,6 +59,26 @@ def test_one_zero_anywhere_in_a_small_b_is_seen(dtype, rng, sizes, zero):
             assert_equal(mmm.matmul(a, b, method="dense"), by_the_zero_rule(*pair))
 
 
+@pytest.mark.parametrize("sizes", [(141, 3, 30), (141, 40, 30), (141, 40, 1)])
+def test_an_infinity_in_any_row_or_column_is_seen(backend, dtype, rng, sizes):
+    m, k, n = sizes
+    a, b = integers(rng, (m, k), dtype), integers(rng, (k, n), dtype)
+    a[:, 1] = b[1] = 0
+    expected = a @ b
+    for row in range(m):
+        x = a.copy()
+        x[row, 1] = np.inf
+        assert_equal(mmm.matmul(x, b, method="dense"), expected)
+        assert_equal(mmm.matmul(b.T.copy(), x.T.copy(), method="dense"), expected.T)
+
+
+def test_a_result_whose_sum_overflows_is_right(dtype):
+    a = np.full((300, 2), np.finfo(dtype).max / 4, dtype)
+    for _ in range(2):
+        c = mmm.matmul(a, np.eye(2, 300, dtype=dtype) + 1, method="dense")
+        np.testing.assert_allclose(c, a[0, 0] * np.r_[3, 3, [2] * 298] * np.ones((300, 1)), 1e-6)
+
+
 def test_rows_that_overlap_or_run_backwards_are_left_to_numpy(monkeypatch, rng):
     x, runs = integers(rng, (12, 12)), kernel_runs(monkeypatch, "blas")
     windows = np.lib.stride_tricks.sliding_window_view(x.ravel()[:23], 12)
