@@ -11,7 +11,7 @@ from .problem import Problem
 LINE = 2048  # entries of a row that a pass reads at a time
 TASK_ENTRIES = 4096  # the fewest that a packing pass gives to a task
 INDEX_BYTES = 2  # beside each value of a list
-STAGED_ROWS = 32  # that a transposed result is written at a time
+STAGED_ROWS = 32  # that a transposed result is written at a time, if its tiles are so high
 HIDING_USES = 8  # of a vector of B, that take about as long as fetching it
 BYPASS_CACHE_BYTES = 8 << 20  # a result this large would only push the operands out of the cache
 
@@ -151,16 +151,18 @@ def bypasses_cache(p: Problem, library: Library) -> bool:
     return is_large and (p.m if p.transposed else p.n) % library.line_cols == 0
 
 
-def write(bill: Bill, p: Problem, width: int, slab: int = 0) -> None:
-    """The result, `width` entries of a row at a time, once for each slab of so many depths."""
+def write(bill: Bill, p: Problem, tiling: Tiling, slab: int = 0) -> None:
+    """The result, a tile at a time, once for each slab of so many depths."""
     library, lanes, slabs = bill.library, bill.library.lanes, ceil_div(p.k, slab or p.slab)
-    vectors, across = ceil_div(p.n, lanes), ceil_div(p.n, width)
+    vectors, across = ceil_div(p.n, lanes), ceil_div(p.n, tiling.cols)
     if p.transposed and p.m > 1:
-        runs = slabs * p.n * ceil_div(p.m, STAGED_ROWS)
-        turned, singles = slabs * round_up(p.m, lanes) * vectors, (slabs - 1) * p.m * p.n
-        bill.add("write", turned=turned, columns=runs, singles=singles)
-        bill.add("write", ends=slabs * p.n * bool(p.m % lanes))
-        runs *= p.m > STAGED_ROWS
+        staged = min(STAGED_ROWS, tiling.rows)
+        whole, rest = divmod(p.m, staged)
+        runs = slabs * p.n * ceil_div(p.m, staged)
+        turned = slabs * (whole * round_up(staged, lanes) + round_up(rest, lanes)) * vectors
+        bill.add("write", turned=turned, columns=runs, singles=(slabs - 1) * p.m * p.n)
+        bill.add("write", ends=slabs * p.n * (whole * bool(staged % lanes) + bool(rest % lanes)))
+        runs *= p.m > staged
     else:
         runs = slabs * p.m * across
         bill.add("write", vectors=slabs * p.m * vectors, lines=runs)

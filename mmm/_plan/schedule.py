@@ -255,7 +255,8 @@ def choose(p: Problem, policy: Policy) -> Choice:
     if best is None or best.kernel is None:
         return with_blas(p, policy)
     own = p.flipped() if best.transposed and not p.transposed else p
-    return on_threads(best.kernel, own, policy, best.threads)
+    # BLAS changes its code at some sizes, and one of those may lie between the two problems.
+    return _or_blas(on_threads(best.kernel, own, policy, best.threads), p, policy)
 
 
 def one_kernel(p: Problem, policy: Policy) -> Schedule:

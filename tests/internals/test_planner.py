@@ -4,6 +4,7 @@ import itertools
 import numpy as np
 import pytest
 from helpers import NATIVE, assert_equal, integers, kernel_runs, operands
+from machines import scaled
 
 import mmm
 from mmm._native import blas as native_blas
@@ -154,6 +155,29 @@ def test_like_sizes_share_one_comparison_of_kernels(monkeypatch):
     for m in range(1100, 1200):
         choose(Problem(m, 301, 302, a=0.2), resolve(4))
     assert 100 <= len(priced) < 130
+
+
+def test_a_kernel_that_wins_only_at_the_like_size_is_not_taken():
+    p, policy = Problem(5486, 22, 8, a=0.04), resolve(4)
+    factors = {"blas": 100, "blas_small": 0}
+    table = {g: scaled(policy.prices.blas, factors.get(g, 0.01))[g] for g in policy.prices.blas}
+    policy = policy.replace(prices=dataclasses.replace(policy.prices, blas=table))
+    assert choose(p.roughly(), policy).kernel is not None
+    assert choose(p, policy).kernel is None
+
+
+@pytest.mark.parametrize("m", [8, 16, 100])
+def test_a_transposed_result_is_written_in_runs_and_billed_by_them(backend, m):
+    p = Problem(5000, 22, m, b_entries=0.04, a_by_rows=False, b_by_rows=False)
+    p, policy = p._replace(a_columns_in_place=True, a_whole_columns=True), resolve(4, threads=2)
+    ways = [way for way in ways_to_do(p, policy) if way[1].transposed]
+    assert "gemv_by_rows" in {kernel.step for kernel, _ in ways}
+    for kernel, own in ways:
+        tiling = on_threads(kernel, own, policy, 2).tiling
+        assert tiling.rows >= 8, kernel.step
+        bill = schedule.bill_for(kernel, own, policy, tiling._replace(rows=4))
+        runs = sum(x.get("columns", 0) for group, _, x in bill.items if group == "write")
+        assert runs == p.m * m // 4, kernel.step
 
 
 def test_picking_depths_out_of_columns_does_not_pay():

@@ -41,7 +41,7 @@ def _count(bill: Bill, p: Problem, tiling: Tiling) -> None:
     )
     passes.read(bill, passes.side_a(p), times=across)
     bill.move("gemv_loads", columns * p.k * p.b_bytes * library.itemsize, cold=p.b_cold)
-    passes.write(bill, p, tiling.cols)
+    passes.write(bill, p, tiling)
 
 
 def _suits(p: Problem, policy: Policy) -> bool:

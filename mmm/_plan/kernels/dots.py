@@ -41,7 +41,7 @@ def _count(bill: Bill, p: Problem, tiling: Tiling, ordered: bool = True) -> None
     )
     passes.read(bill, passes.side_a(p), tiling.depth, across)
     passes.read(bill, passes.side_b(p).transposed(), tiling.depth, down)
-    passes.write(bill, p, tiling.cols)
+    passes.write(bill, p, tiling)
 
 
 _KERNEL = Kernel("dots", "dots", _tiling, _count, lambda p: p.kept)

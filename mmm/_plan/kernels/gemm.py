@@ -87,7 +87,7 @@ def _count(bill: Bill, p: Problem, tiling: Tiling) -> None:
     else:
         passes.pack_blocks(bill, p, tiling.depth, tiling.cols, width, down)
     if passes.bypasses_cache(p, library):
-        passes.write(bill, p, tiling.cols)
+        passes.write(bill, p, tiling)
     else:
         bill.move("gemm_stores", p.m * p.n * library.itemsize, p.m * across * (across > 1))
 

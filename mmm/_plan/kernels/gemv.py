@@ -45,7 +45,7 @@ def _count(bill: Bill, p: Problem, tiling: Tiling) -> None:
     bill.move("gemv_loads", live * p.n * p.b_bytes * library.itemsize, runs, cold=p.b_cold)
     if parts > 1:
         bill.add("team", handed_bytes=parts * p.m * p.n * library.itemsize)
-    passes.write(bill, p, tiling.cols)
+    passes.write(bill, p, tiling)
 
 
 def _suits(p: Problem, policy: Policy) -> bool:

@@ -22,8 +22,11 @@ def _deepest(n: int) -> int:
 
 
 def _tiling(p: Problem, policy: Policy) -> Tiling:
-    """Each tile scans its rows of A, so it is lowered before it is narrowed."""
+    """Each tile scans its rows of A, so it is lowered before it is narrowed. But transposed,
+    its height is the length of the runs in which C is written."""
     height = even(p.m, min(TALLEST, p.m // (TASKS_PER_THREAD * policy.threads)), 1)
+    if p.transposed:
+        height = min(p.m, passes.STAGED_ROWS)
     widest = SUM_BYTES // policy.library.itemsize
     across = ceil_div(policy.threads, ceil_div(p.m, height))
     cols = even(p.n, min(widest, max(p.n // across, NARROWEST)), SCALE_RUN)
@@ -51,7 +54,7 @@ def _count(bill: Bill, p: Problem, tiling: Tiling) -> None:
     line, again = p.n * p.b_bytes * library.itemsize, entries - live
     bill.move("gemv_loads", live * line, live * across, cold=p.b_cold)
     bill.move_again("gemv_loads", again * line, again * across, live * line / (slabs * across))
-    passes.write(bill, p, tiling.cols, tiling.depth)
+    passes.write(bill, p, tiling, tiling.depth)
 
 
 def _suits(p: Problem, policy: Policy) -> bool:

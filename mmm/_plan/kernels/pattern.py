@@ -19,7 +19,7 @@ def _tiling(p: Problem, policy: Policy) -> Tiling:
 def _count(bill: Bill, p: Problem, tiling: Tiling) -> None:
     vectors = p.a * p.m * p.k * round_up(p.n, tiling.cols) / bill.library.lanes
     bill.add("pattern", calls=vectors / (RUNS * p.base), terms=vectors * p.b)
-    passes.write(bill, p, tiling.cols)
+    passes.write(bill, p, tiling)
 
 
 _KERNEL = Kernel("pattern", "pattern", _tiling, _count, lambda p: p.a * p.b, BLOCKED_ROWS, PATTERNS)

@@ -98,7 +98,7 @@ def _count_cells(form: Format, bill: Bill, p: Problem, tiling: Tiling) -> None:
     own = listed * min(1, tiling.rows / p.m)
     bill.add("reread", bytes=listed * panels * outgrows(own, bill.policy.cpu.l2_bytes / 2))
     passes.read_packed(bill, listed, kept=p.a_listed and form is ROW_LISTS)
-    passes.write(bill, p, width)
+    passes.write(bill, p, tiling._replace(cols=width))
 
 
 def _count(form: Format, bill: Bill, p: Problem, tiling: Tiling) -> None:

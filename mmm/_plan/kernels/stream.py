@@ -67,7 +67,7 @@ def _count(bill: Bill, p: Problem, tiling: Tiling) -> None:
     passes.read(bill, passes.side_a(p), passes.LINE // 2, across)
     passes.read(bill, passes.side_b(p), tiling.cols, down * live)
     bill.move("in_place", down * live * p.k * p.n * p.b_bytes * library.itemsize, cold=p.b_cold)
-    passes.write(bill, p, tiling.cols)
+    passes.write(bill, p, tiling)
 
 
 def passes_dead_depths(p: Problem, tiling: Tiling) -> bool:

@@ -61,7 +61,7 @@ def _count(bill: Bill, p: Problem, tiling: Tiling) -> None:
     vectors = passes.packed_bytes(LIVE_VECTORS, p, library.itemsize, tiling)
     passes.read_packed(bill, vectors, kept=p.b_prepared)
     bill.move("packed", vectors * (down - 1))
-    passes.write(bill, p, tiling.cols)
+    passes.write(bill, p, tiling)
 
 
 VARIANTS = [
