@@ -10,7 +10,7 @@ from mmm._plan.sample import unsampled
 from mmm._plan.schedule import bill_for, ways_to_do
 from mmm._settings import prices
 from mmm._settings.policy import resolve
-from mmm._tune.built_in import _like
+from mmm._tune.built_in import _blend, _like
 from mmm._tune.fit import fit
 from mmm._tune.measure import Timing
 from mmm._tune.products import RandomProducts
@@ -77,3 +77,10 @@ def test_the_fitter_finds_prices_through_load_and_outliers(rng):
 def test_a_table_that_was_not_measured_gets_new_counts_in_proportion():
     fitted, old = {"g": {"x": 1, "y": 2, "new": 5}}, {"g": {"x": 2, "y": 4, "gone": 1}}
     assert _like(fitted, old) == {"g": {"x": 2, "y": 4, "new": pytest.approx(10)}}
+
+
+def test_a_blend_weighs_two_cpus_alike_whatever_their_speed():
+    fast = [{"g": {"x": 1, "y": 1, "z": 1}}, {"blas": {"x": 1}}]
+    slow = [{"g": {"x": 4, "y": 4, "z": 12}}, {"blas": {"x": 2}}]
+    both = [{"g": {"x": 2, "y": 2, "z": 4}}, {"blas": {"x": 1.5}}]
+    assert _blend(fast, slow) == _blend(slow, fast) == both
