@@ -24,9 +24,10 @@ def _deepest(n: int) -> int:
 def _tiling(p: Problem, policy: Policy) -> Tiling:
     """Each tile scans its rows of A, so it is lowered before it is narrowed. But transposed,
     its height is the length of the runs in which C is written."""
-    height = even(p.m, min(TALLEST, p.m // (TASKS_PER_THREAD * policy.threads)), 1)
     if p.transposed:
         height = min(p.m, passes.STAGED_ROWS)
+    else:
+        height = even(p.m, min(TALLEST, p.m // (TASKS_PER_THREAD * policy.threads)), 1)
     widest = SUM_BYTES // policy.library.itemsize
     across = ceil_div(policy.threads, ceil_div(p.m, height))
     cols = even(p.n, min(widest, max(p.n // across, NARROWEST)), SCALE_RUN)
