@@ -1,6 +1,6 @@
-"""Aligned buffers, and the bounded store of workspaces that are kept between calls.
+"""Aligned buffers, and what is kept between calls: some workspaces, and one large array's pages.
 
-Touching fresh memory costs more than a very sparse product, hence the store. It takes no lock,
+Touching fresh memory costs more than a very sparse product, hence those stores. They take no lock,
 which a fork could leave held: each deque operation is atomic.
 """
 
@@ -10,6 +10,7 @@ import math
 import mmap
 import os
 import sys
+import weakref
 from collections import deque
 from typing import Any
 
@@ -22,10 +23,11 @@ CACHE_LINE = 64
 HUGE_PAGE = 2 << 20
 ALIGNED_BYTES = 1 << 18  # a smaller array is not worth a microsecond to align
 MAPPED_BYTES = 32 << 20  # from here on, malloc takes new pages every time
+SPARE_BYTES = 128 << 20  # of the largest array whose pages are kept
 
-# What the store keeps: packed operands, and for each thread its scratch and its rows of A.
+# Of workspaces: packed operands, and for each thread its scratch and its rows of A.
 KEPT_BYTES = 128 << 20
-KEPT_BYTES_PER_THREAD = 4 << 20
+KEPT_BYTES_PER_THREAD = 6 << 20
 _CPUS = os.cpu_count() or 1
 
 
@@ -53,10 +55,38 @@ def _can_read_addresses() -> bool:
 address = _read_address if _can_read_addresses() else _asked_address
 
 
+class _Loan(weakref.ref[Any]):
+    """Its callback is a C function, since Python would swallow a Ctrl-C in any other."""
+
+    pages: Array | None = None  # stays None if Ctrl-C comes first
+
+
+_spare: deque[_Loan] = deque(maxlen=1)
+forget_spare_pages = _spare.clear
+os.register_at_fork(before=forget_spare_pages)  # or the next write to them would copy each
+
+
+def _huge_pages(nbytes: int) -> Array:
+    """Room for whole ones. It serves again once no array or buffer over it is left."""
+    size, pages = nbytes + -nbytes % HUGE_PAGE + HUGE_PAGE, None
+    with contextlib.suppress(IndexError):
+        pages = _spare.pop().pages
+    if pages is None or not size <= pages.size <= size * 5 // 4:
+        del pages  # before more is asked for
+        pages = np.empty(size, np.uint8)
+    if nbytes > SPARE_BYTES:
+        return pages
+    # numpy lets a view hold its base's base instead, but never skips an owner that is no array.
+    owner: Any = (ctypes.c_char * pages.size).from_address(address(pages))
+    owner.loan = _Loan(owner, _spare.append)
+    owner.loan.pages = pages
+    return np.frombuffer(owner, np.uint8)
+
+
 def empty(shape: tuple[int, ...], dtype: np.dtype[Any], lasting: bool = False) -> Array:
     """Like numpy.empty; a large array starts on a cache line, so stores can bypass the cache.
 
-    One on new pages lies on whole huge pages, since ends on small ones take hundreds of faults.
+    A very large one lies on whole huge pages, since ends on small ones take hundreds of faults.
     For a lasting one, the room that this wastes counts for more.
     """
     nbytes = math.prod(shape) * dtype.itemsize
@@ -64,8 +94,10 @@ def empty(shape: tuple[int, ...], dtype: np.dtype[Any], lasting: bool = False) -
         return np.empty(shape, dtype)
     if nbytes >= 1 << 62:
         raise MemoryError(f"an array of shape {shape} is too large for memory")
-    unit = CACHE_LINE if lasting or nbytes < MAPPED_BYTES else HUGE_PAGE
-    raw = np.empty(nbytes + -nbytes % unit + unit, np.uint8)
+    if lasting or nbytes < MAPPED_BYTES:
+        unit, raw = CACHE_LINE, np.empty(nbytes + -nbytes % CACHE_LINE + CACHE_LINE, np.uint8)
+    else:
+        unit, raw = HUGE_PAGE, _huge_pages(nbytes)
     return np.ndarray(shape, dtype, raw, -address(raw) % unit)
 
 

@@ -9,7 +9,7 @@ from .problem import Problem, slab_depth
 # A is packed some rows at a time, into less than its own size and within these bounds. Many
 # threads need more rows to share, and raise both.
 A_BYTES = (8 << 20, 32 << 20)
-A_BYTES_PER_THREAD = 2 << 20
+A_BYTES_PER_THREAD = 4 << 20
 
 # With several tasks each, threads finish together even if one is slowed.
 TASKS_PER_THREAD = 4

@@ -189,6 +189,7 @@ def peak_bytes(call):
     """What numpy and Python allocate at most, and all that is mapped, even if it is let go."""
     mapped, original = [], mmap.mmap
     memory._kept.clear()
+    memory.forget_spare_pages()
     tracemalloc.start()
     try:
         with pytest.MonkeyPatch.context() as patch:

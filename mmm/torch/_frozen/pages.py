@@ -8,7 +8,7 @@ import os
 import numpy as np
 from torch import Tensor
 
-from ..._native.memory import HUGE_PAGE
+from ..._native.memory import HUGE_PAGE, forget_spare_pages
 
 _libc = ctypes.CDLL(None)
 _libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
@@ -59,6 +59,7 @@ def forget_file_pages(tensor: Tensor) -> None:
 
 
 def return_free_memory() -> None:
-    """glibc keeps what small weights leave behind, unless it is asked."""
+    """glibc keeps what small weights leave behind, and mmm a large array's, unless asked."""
+    forget_spare_pages()
     if hasattr(_libc, "malloc_trim"):
         _libc.malloc_trim(0)
