@@ -56,8 +56,8 @@ def _simulate(calls: list[_Call], p: Problem) -> tuple[float, float]:
     process held up here would hold up all cores there."""
     program, times = calls[-1].program, np.min([call.task_nanoseconds for call in calls], axis=0)
     phases = simulation.phases_of(program, times, p)
-    played = simulation.play(phases, program.native.busy_threads) / 1e9
-    return played, simulation.bytes_moved(phases)
+    played = simulation.play(phases, program.native.busy_threads)
+    return played.nanoseconds / 1e9, played.bytes_moved
 
 
 def _sweep(work: Callable[[], object], p: Problem, options: Options) -> Iterator[Record]:

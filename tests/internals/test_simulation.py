@@ -27,7 +27,13 @@ MS = 1e6
     ],
 )
 def test_known_cases(phases, seats, expected):
-    assert play(phases, seats) / MS == pytest.approx(expected, abs=0.15)
+    assert play(phases, seats).nanoseconds / MS == pytest.approx(expected, abs=0.15)
+
+
+@pytest.mark.parametrize(("seats", "fetches"), [(1, 4), (4, 4), (8, 8), (32, 32)])
+def test_each_core_fetches_the_rows_that_its_tasks_share(seats, fetches):
+    step = Step(np.full(32, MS), task_bytes=1100, row_tasks=8, row_bytes=1000)
+    assert play([[step]], seats).bytes_moved == 32 * 100 + fetches * 1000
 
 
 def test_a_real_program_notes_each_task_and_its_traffic_is_counted(monkeypatch, rng):
@@ -40,5 +46,7 @@ def test_a_real_program_notes_each_task_and_its_traffic_is_counted(monkeypatch, 
     assert times.min() > 0
     phases = simulation.phases_of(program, times, Problem(0, 0, 0))
     assert list(map(len, phases)) == [2, 1]
-    assert simulation.bytes_moved(phases[:1]) == 4 * a.nbytes
-    assert play(phases, 1) == pytest.approx(times.sum())
+    assert play(phases[:1], 1).bytes_moved == pytest.approx(4 * a.nbytes)
+    assert play(phases, 1).nanoseconds == pytest.approx(times.sum())
+    (multiply,) = phases[1]
+    assert multiply.row_bytes * len(multiply.nanoseconds) / multiply.row_tasks == a.nbytes
