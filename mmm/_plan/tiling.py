@@ -4,6 +4,7 @@ import math
 
 from .._native.loader import Library
 from .._operands.formats import NOTHING, Format, Tiling, ceil_div, round_up
+from .._settings.policy import Policy
 from .problem import Problem, slab_depth
 
 # A is packed some rows at a time, into less than its own size and within these bounds. Many
@@ -16,18 +17,42 @@ TASKS_PER_THREAD = 4
 
 PACKING_TERMS = 8  # multiply-adds that take about as long as packing a vector of B
 
+# Threads that write side by side in a row of C take its cache lines from each other, even whole
+# ones, probably by prefetching. That costs about as much as packing so many bytes of B: a third of
+# them on one die, and nearly three times as many between dies.
+SEAM_BYTES = 768
+UNEVEN = 1.2  # the most rows that a band may have, against their mean
+
 # The share of a task by which, on average, the last thread ends after the others.
 STRAGGLING = 0.15
 
 
-def even(total: int, largest: int, unit: int) -> int:
-    """A multiple of `unit`, no more than `largest`, that cuts `total` into near-equal parts."""
-    return round_up(ceil_div(total, ceil_div(total, max(unit, largest - largest % unit))), unit)
+def even(total: int, largest: int, unit: int, groups: int = 1) -> int:
+    """A multiple of `unit`, no more than `largest`, that cuts `total` into near-equal parts, of
+    which each of so many groups has as many."""
+    parts = round_up(ceil_div(total, max(unit, largest - largest % unit)), groups)
+    return round_up(ceil_div(total, parts), unit)
 
 
 def turns_for(tasks: int, threads: int) -> float:
     """The time that equal tasks take, in tasks."""
     return ceil_div(tasks, threads) + STRAGGLING * (min(tasks, threads) > 1)
+
+
+def bands_for(p: Problem, policy: Policy, unit: int) -> int:
+    """Of rows, among which the threads are divided. Each band reads all of B, and the threads of
+    one band share its rows of C."""
+    threads, b_bytes = policy.threads, p.k * p.n * policy.library.itemsize
+
+    def cost(bands: int) -> float:
+        return b_bytes * bands / threads + SEAM_BYTES * p.m / bands * (bands < threads)
+
+    def is_even(bands: int) -> bool:
+        return threads % bands == 0 and round_up(p.m, bands * unit) <= UNEVEN * p.m
+
+    if p.transposed:  # its rows are C's columns
+        return 1
+    return min((1, *filter(is_even, range(2, threads + 1))), key=cost)
 
 
 def cut(
@@ -47,11 +72,12 @@ def cut(
 
 
 def cut_for_blocks(
-    p: Problem, threads: int, largest: tuple[int, int], smallest: tuple[int, int]
+    p: Problem, policy: Policy, largest: tuple[int, int], smallest: tuple[int, int]
 ) -> tuple[int, int]:
     """Tile rows and columns, where each task packs its columns of B for itself. Of the cuts that
     keep the threads busy, it takes the one whose busiest thread has least to do."""
-    fewest_down, best = ceil_div(p.m, largest[0]), []
+    threads, best = policy.threads, []
+    fewest_down = round_up(ceil_div(p.m, largest[0]), bands_for(p, policy, smallest[0]))
     one_each = max(fewest_down, threads // ceil_div(p.n, smallest[1]))
     for down in {one_each, *(fewest_down << more for more in range(threads.bit_length() + 2))}:
         rows = even(p.m, ceil_div(p.m, down) + smallest[0] - 1, smallest[0])

@@ -12,6 +12,7 @@ from mmm._native import cpu
 from mmm._operands.formats import ceil_div, round_up
 from mmm._operands.operand import Operand, Product
 from mmm._plan import route, schedule
+from mmm._plan.kernels import KERNELS
 from mmm._plan.problem import Problem
 from mmm._plan.schedule import choose, dropping_depths_pays, on_threads, useful_threads, ways_to_do
 from mmm._plan.slabs import cut_into_slabs
@@ -133,6 +134,19 @@ def test_work_splits_for_64_cores(backend, problem):
         busy[kernel.step, p.transposed] = tasks / round_up(tasks, 64)
     assert choose(problem, policy).threads >= 32
     assert (min if problem.m > 64 else max)(busy.values()) >= 0.8, busy
+
+
+@pytest.mark.parametrize("threads", [2, 4, 8])
+@pytest.mark.parametrize("step", ["gemm", "tiles", "list_rows_by_blocks", "bitmap_rows_by_blocks"])
+def test_threads_share_no_row_of_c_unless_that_spares_them_a_large_b(backend, step, threads):
+    policy = resolve(4, threads=threads)
+    (kernel,) = (kernel for kernel in KERNELS if kernel.step == step)
+
+    def tiles_down(p):
+        return ceil_div(p.m, on_threads(kernel, p, policy, threads).tiling.rows)
+
+    assert tiles_down(Problem(96 * threads, 4, 4000, a=0.3, b=0.3)) % threads == 0
+    assert tiles_down(Problem(96, 4096, 4096, a=0.3, b=0.3)) == 1
 
 
 def test_a_job_too_short_to_repay_a_hosts_whole_team_stays_on_the_caller():

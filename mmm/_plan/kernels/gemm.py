@@ -8,7 +8,7 @@ from ..._settings.policy import Policy
 from .. import passes
 from ..bill import Bill
 from ..problem import Kernel, Problem
-from ..tiling import TASKS_PER_THREAD, even
+from ..tiling import TASKS_PER_THREAD, bands_for, even
 
 DEPTH_BYTES = 1024  # of a row of A; enough that loading and storing the sums does not show
 TALLEST = 768  # rows that share a packed block of B, and whose sums still come from L3 in time
@@ -42,7 +42,8 @@ def _tiling(p: Problem, policy: Policy) -> Tiling:
     depth = even(p.k, min(max(DEPTH_BYTES, fit) // library.itemsize, passes.LINE), library.lanes)
     # The block of B fills half of L2.
     widest = min(policy.cpu.l2_bytes // 2 // depth, WIDEST_BYTES) // library.itemsize
-    rows, across = even(p.m, TALLEST, unit[0]), ceil_div(p.n, widest)
+    rows = even(p.m, TALLEST, unit[0], bands_for(p, policy, unit[0]))
+    across = ceil_div(p.n, widest)
     # Every task reads its rows of A and its columns of B for itself, so cut the longer side.
     is_wide = p.n // across >= rows // 2 and not _b_in_place(p, library)
     if is_wide or p.m < threads * unit[0]:

@@ -71,7 +71,7 @@ def _block_tiling(form: Format, p: Problem, policy: Policy) -> Tiling:
         widest = max(widest, min(2 * width, room // (height + cells * depth)))
         if p.b_by_rows and p.a * height < FEW_USES:
             widest = max(widest, RUN_BYTES // library.itemsize)
-    height, cols = cut_for_blocks(p, policy.threads, (tallest, widest), (library.list_rows, width))
+    height, cols = cut_for_blocks(p, policy, (tallest, widest), (library.list_rows, width))
     when_due = policy.cpu.prefetches_stall_loads
     return Tiling(height, depth, cols, reads_when_due=when_due, block_cells=cells)
 

@@ -5,7 +5,7 @@ from ..._settings.policy import Policy
 from .. import passes
 from ..bill import Bill, outgrows
 from ..problem import Kernel, Problem
-from ..tiling import cut
+from ..tiling import TASKS_PER_THREAD, bands_for, cut, even
 
 GROUP_SHARE_OF_L1 = 3 / 4  # the rest is for B's vectors, which pass through
 TALLEST, WIDEST_LINES = 240, 32  # the sums then fit L2 or come from L3 in long runs
@@ -20,7 +20,10 @@ def _tiling(p: Problem, policy: Policy) -> Tiling:
     # The live vectors of B, with a 4-byte offset each, fill half of L2.
     column_bytes = depth * (library.itemsize + 4 / library.lanes) * p.b * min(1, 4 * p.kept_tiles)
     widest = min(int(policy.cpu.l2_bytes / 2 / column_bytes), WIDEST_LINES * line)
-    height, cols = cut(p, policy.threads, (TALLEST, widest), (library.group_rows, line))
+    bands = bands_for(p, policy, library.group_rows)
+    largest = even(p.m, TALLEST, library.group_rows, bands), widest
+    per_thread = 1 if bands == policy.threads else TASKS_PER_THREAD
+    height, cols = cut(p, policy.threads, largest, (library.group_rows, line), per_thread)
     return Tiling(height, depth, cols)
 
 
