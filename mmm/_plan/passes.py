@@ -5,7 +5,7 @@ from typing import NamedTuple
 from .._native.loader import Library
 from .._operands import formats
 from .._operands.formats import Format, Tiling, ceil_div, round_up
-from .bill import Bill
+from .bill import Bill, outgrows
 from .problem import Problem
 
 LINE = 2048  # entries of a row that a pass reads at a time
@@ -13,6 +13,7 @@ TASK_ENTRIES = 4096  # the fewest that a packing pass gives to a task
 INDEX_BYTES = 2  # beside each value of a list
 STAGED_ROWS = 32  # that a transposed result is written at a time, if its tiles are so high
 HIDING_USES = 8  # of a vector of B, that take about as long as fetching it
+HELD_L2S = 2  # a packed form that would fill more is read from L3, whoever wrote it
 BYPASS_CACHE_BYTES = 8 << 20  # a result this large would only push the operands out of the cache
 
 
@@ -88,10 +89,13 @@ def packed_bytes(form: Format, p: Problem, itemsize: int, tiling: Tiling) -> flo
     return p.a * p.m * p.k * (itemsize + INDEX_BYTES)
 
 
-def _leave(bill: Bill, nbytes: float) -> None:
-    """A packed form, which another core may read."""
+def _leave(bill: Bill, nbytes: float, readers: int = 1) -> None:
+    """A packed form, of which so many cores read each line. Every further reader takes a small
+    form from its writers' caches, and gives it back at the next call."""
+    held = 1 - outgrows(nbytes, HELD_L2S * bill.policy.cpu.l2_bytes)
+    crossings = 1 + 2 * (readers - 1) * held
     bill.move("stores", nbytes)
-    bill.add("team", handed_bytes=nbytes * (1 - 1 / bill.threads))
+    bill.add("team", handed_bytes=crossings * nbytes * (1 - 1 / bill.threads))
 
 
 def read_packed(bill: Bill, nbytes: float, *, kept: bool) -> None:
@@ -142,7 +146,8 @@ def pack_b(bill: Bill, form: Format, p: Problem, tiling: Tiling) -> None:
         bill.add("live_vectors", vectors=vectors, live=p.b * vectors, rows=p.k, unknown=unknown)
     else:
         pack_blocks(bill, p, library.band, LINE, tiling.cols)
-    _leave(bill, packed_bytes(form, p, library.itemsize, tiling))
+    readers = 1 if tiling.by_columns else min(bill.threads, ceil_div(p.m, tiling.rows))
+    _leave(bill, packed_bytes(form, p, library.itemsize, tiling), readers)
 
 
 def bypasses_cache(p: Problem, library: Library) -> bool:

@@ -149,6 +149,22 @@ def test_threads_share_no_row_of_c_unless_that_spares_them_a_large_b(backend, st
     assert tiles_down(Problem(96, 4096, 4096, a=0.3, b=0.3)) == 1
 
 
+@pytest.mark.parametrize("step", ["tiles", "strips", "list_rows", "bitmap_rows"])
+def test_a_small_packed_b_is_billed_for_each_thread_that_reads_it(backend, step):
+    policy = resolve(4, threads=4)
+    (kernel,) = (kernel for kernel in KERNELS if kernel.step == step)
+
+    def handed(k, bands):
+        p = Problem(96, k, k, a=0.3, b=0.3)
+        tiling = kernel.tiling(p, policy)._replace(rows=96 // bands, by_columns=False)
+        items = schedule.bill_for(kernel, p, policy, tiling).items
+        return sum(counts.get("handed_bytes", 0) for _, _, counts in items)
+
+    assert 1.2 * handed(256, 1) < handed(256, 2) < handed(256, 4)
+    assert handed(256, 8) == pytest.approx(handed(256, 4))
+    assert handed(4096, 4) < 1.1 * handed(4096, 1)
+
+
 def test_a_job_too_short_to_repay_a_hosts_whole_team_stays_on_the_caller():
     own = resolve(4, threads=64)
     small, large = (own.replace(threads=x, pool=own.pool._replace(team=x)) for x in (4, 64))
