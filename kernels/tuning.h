@@ -28,6 +28,10 @@ inline constexpr int kListRows = 32;
 inline constexpr int kBitmapVectors = 8;
 inline constexpr int kListVectors = simd::kBytes == 64 ? 4 : 8;
 
+// Whether a list is made by squeezing each vector, or by fetching each non-zero once all are found.
+// Only AVX-512 has an instruction for the first, and with a table it gains too little.
+inline constexpr bool kCompressesVectors = simd::kBytes == 64;
+
 // The sums that tiles holds: 12 leave 4 of 16 registers for loads; 16 floats are a cache line.
 inline constexpr int kGroupRows = simd::kRegisters == 16 ? 12 : 16;
 

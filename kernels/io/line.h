@@ -55,16 +55,73 @@ struct Line {
         });
   }
 
-  // Packs the non-zeros and their positions, and returns how many.
+  // Packs the non-zeros, and their positions times kStep, and returns how many. Both have room for
+  // the whole line, and `positions` for kListSlack more. `values` may start earlier in the line's
+  // own buffer.
+  template <int kStep = 1>
   int64_t compress(Real* values, uint16_t* positions) const {
+    if constexpr (kCompressesVectors) return compress_vectors<kStep>(values, positions);
     const Real* const entries = data;
     const int64_t count = find_live(positions);
 #pragma GCC unroll 1
     for (int64_t e = 0; e < count; ++e) values[e] = entries[positions[e]];
+    if constexpr (kStep > 1) {
+#pragma GCC unroll 1
+      for (int64_t e = 0; e < count; ++e) positions[e] *= kStep;
+    }
     return count;
   }
 
  private:
+  // With no loop over the non-zeros, whose end would be mispredicted. The next run is loaded before
+  // this one is stored, for the reason that io/bits.h gives.
+  template <int kStep>
+  int64_t compress_vectors(Real* values, uint16_t* positions) const {
+    constexpr int kVectors = 8, kRun = kVectors * kLanes;
+    const Line line = *this;
+    int64_t count = 0, i = 0;
+    simd::Words places{};
+#pragma GCC unroll 16
+    for (int lane = 0; lane < kLanes; ++lane) places[lane] = lane * kStep;
+    const auto append = [&](Vec v) __attribute__((always_inline)) {
+      const unsigned live = simd::live_lanes(v);
+      simd::append_lanes(values + count, v, live);
+      simd::append_lanes(positions + count, places, live);
+      count += __builtin_popcount(live);
+      places += uint32_t{kLanes * kStep};
+    };
+    if (line.size >= kRun) {
+      Vec run[kVectors], upcoming[kVectors];
+#pragma GCC unroll 8
+      for (int v = 0; v < kVectors; ++v) run[v] = simd::load(line.data + v * kLanes);
+      for (; i + kRun <= line.size; i += kRun) {
+        prefetch<2>(line.next + i, kRun * sizeof(Real));
+        const Real* const ahead = line.data + min(i + kRun, line.size - kRun);
+#pragma GCC unroll 8
+        for (int v = 0; v < kVectors; ++v) upcoming[v] = simd::load(ahead + v * kLanes);
+#pragma GCC unroll 8
+        for (int v = 0; v < kVectors; ++v) {
+          append(run[v]);
+          run[v] = upcoming[v];
+        }
+      }
+    }
+    for (; i + kLanes <= line.size; i += kLanes) {
+      prefetch<2>(line.next + i, 1);
+      append(simd::load(line.data + i));
+    }
+    prefetch<2>(line.next + i, 1);
+    if (i == line.size) return count;
+    // A whole vector would be stored past the room.
+    unsigned live = simd::live_lanes(simd::load_up_to(line.data + i, line.size - i));
+    for (; live; live &= live - 1, ++count) {
+      const int64_t position = i + __builtin_ctz(live);
+      values[count] = line.data[position];
+      positions[count] = position * kStep;
+    }
+    return count;
+  }
+
   // A word of kBits per vector, from the entry `first` on.
   template <int kBits, class Test>
   [[gnu::always_inline]] uint64_t word_at(int64_t first, Test test) const {

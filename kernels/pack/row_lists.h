@@ -66,11 +66,8 @@ inline void run(const Job& job, int64_t task, Scratch scratch) {
     for (int64_t c = 0; c < count; ++c) {
       const Range depths = piece(c, tile_depth, tile.cols.size);
       int32_t* start = cells[c].starts + (row - tile.rows.first);
-      uint16_t* const found = cells[c].depths + *start;
-      const int64_t live = line.part(depths).compress(cells[c].values + *start, found);
-      start[1] = start[0] + live;
-#pragma GCC unroll 1
-      for (int64_t e = 0; e < live; ++e) found[e] *= kStep;
+      const Line part = line.part(depths);
+      start[1] = *start + part.compress<kStep>(cells[c].values + *start, cells[c].depths + *start);
     }
   });
 }

@@ -71,12 +71,21 @@ inline __m512d keep(__m512d v, const uint8_t* bytes) {
   return _mm512_maskz_mov_pd(_mm_test_epi8_mask(kept, kept), v);
 }
 
+typedef uint32_t Words __attribute__((vector_size(kBytes)));
+
 inline float* append_lanes(float* end, __m512 v, unsigned lanes) {
   _mm512_storeu_ps(end, _mm512_mask_compress_ps(v, lanes, v));
   return end + __builtin_popcount(lanes);
 }
 inline double* append_lanes(double* end, __m512d v, unsigned lanes) {
   _mm512_storeu_pd(end, _mm512_mask_compress_pd(v, lanes, v));
+  return end + __builtin_popcount(lanes);
+}
+inline uint16_t* append_lanes(uint16_t* end, Words v, unsigned lanes) {
+  typedef uint16_t Halves __attribute__((vector_size(kBytes / 2)));
+  const Words kept = Words(_mm512_mask_compress_ps(__m512(v), lanes, __m512(v)));
+  const Halves halves = __builtin_convertvector(kept, Halves);
+  __builtin_memcpy(end, &halves, sizeof halves);
   return end + __builtin_popcount(lanes);
 }
 
@@ -130,7 +139,6 @@ inline double* append_lanes(double* end, __m512d v, unsigned lanes) {
   for (int i = 0; i < 8; ++i) v[i] = _mm512_castps_pd(pairs[i]);
 }
 
-typedef uint32_t Words __attribute__((vector_size(kBytes)));
 using Pair = __m512i;
 
 inline constexpr int kPairVectors = 1;

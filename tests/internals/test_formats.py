@@ -48,6 +48,17 @@ def test_blocked_rows(x):
     assert_equal(values[used], blocks[blocks != 0])
 
 
+@pytest.mark.parametrize("live", [0.1, 1.0])
+def test_a_list_of_any_length_stays_within_the_room_of_its_line(backend, dtype, rng, live):
+    for k in range(1, 257):
+        x = (rng.random((3, k)) < live) * np.arange(1, k + 1, dtype=dtype)
+        (values,), (offsets,), (counts,) = pack(formats.BLOCKED_ROWS, x, "a", Tiling(256, 256, 256))
+        used = np.arange(values.shape[1]) < counts[:, None]
+        assert_equal(offsets[used], np.nonzero(x)[1])
+        assert_equal(values[used], x[x != 0])
+        assert (values[:, k:] == 99).all()
+
+
 def test_row_lists(x):
     values, index, starts = pack(formats.ROW_LISTS, x, "a", Tiling(32, 112, 0))
     step = resolve(x.itemsize).library.list_panel_cols * x.itemsize // 8
