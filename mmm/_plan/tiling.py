@@ -39,10 +39,10 @@ def turns_for(tasks: int, threads: int) -> float:
     return ceil_div(tasks, threads) + STRAGGLING * (min(tasks, threads) > 1)
 
 
-def bands_for(p: Problem, policy: Policy, unit: int) -> int:
-    """Of rows, among which the threads are divided. Each band reads all of B, and the threads of
-    one band share its rows of C."""
-    threads, b_bytes = policy.threads, p.k * p.n * policy.library.itemsize
+def bands_for(p: Problem, policy: Policy, unit: int, share: float = 1) -> int:
+    """Of rows, among which the threads are divided. Each band reads that share of B, and the
+    threads of one band share its rows of C."""
+    threads, b_bytes = policy.threads, share * p.k * p.n * policy.library.itemsize
 
     def cost(bands: int) -> float:
         return b_bytes * bands / threads + SEAM_BYTES * p.m / bands * (bands < threads)

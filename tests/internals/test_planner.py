@@ -149,6 +149,15 @@ def test_threads_share_no_row_of_c_unless_that_spares_them_a_large_b(backend, st
     assert tiles_down(Problem(96, 4096, 4096, a=0.3, b=0.3)) == 1
 
 
+def test_only_the_live_part_of_b_counts_against_rows_of_their_own(backend):
+    policy = resolve(4, threads=2)
+    (kernel,) = (kernel for kernel in KERNELS if kernel.step == "tiles")
+    sparse, dense = (
+        on_threads(kernel, Problem(192, 128, 4096, b=b), policy, 2) for b in (0.1, 0.8)
+    )
+    assert (sparse.tiling.rows, dense.tiling.rows) == (96, 192)
+
+
 @pytest.mark.parametrize("step", ["tiles", "strips", "list_rows", "bitmap_rows"])
 def test_a_small_packed_b_is_billed_for_each_thread_that_reads_it(backend, step):
     policy = resolve(4, threads=4)

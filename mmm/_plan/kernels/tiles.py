@@ -20,7 +20,7 @@ def _tiling(p: Problem, policy: Policy) -> Tiling:
     # The live vectors of B, with a 4-byte offset each, fill half of L2.
     column_bytes = depth * (library.itemsize + 4 / library.lanes) * p.b * min(1, 4 * p.kept_tiles)
     widest = min(int(policy.cpu.l2_bytes / 2 / column_bytes), WIDEST_LINES * line)
-    bands = bands_for(p, policy, library.group_rows)
+    bands = bands_for(p, policy, library.group_rows, p.b)
     largest = even(p.m, TALLEST, library.group_rows, bands), widest
     per_thread = 1 if bands == policy.threads else TASKS_PER_THREAD
     height, cols = cut(p, policy.threads, largest, (library.group_rows, line), per_thread)
